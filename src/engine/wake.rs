@@ -49,7 +49,7 @@ impl Core {
             if is_paused() {
                 return;
             }
-            if self.is_summoned(slot) { self.follow_up() } else { self.rouse() }
+            if self.is_summoned(slot) { self.follow_up(FOLLOW_UP) } else { self.rouse() }
         }
     }
 
@@ -88,10 +88,10 @@ impl Core {
     }
 
     /// Step 8: sets the timer, unless it is set.
-    fn follow_up(&self) {
+    fn follow_up(&self, delay: Duration) {
         write_then_read();
         if !self.following_up.load(SeqCst) && !self.following_up.swap(true, SeqCst) {
-            self.config.clock.after(FOLLOW_UP).and_then(|at| self.set_timer(at, Timer::FollowUp(FOLLOW_UP)));
+            self.config.clock.after(delay).and_then(|at| self.set_timer(at, Timer::FollowUp(delay)));
         }
     }
 
@@ -114,9 +114,7 @@ impl Core {
             .any(|slot| self.claim_quietly(slot));
         // Ever more seldom while no thread is free, or while it is the rate limit that keeps the jobs.
         let next = if claimed && self.rate.is_none() { FOLLOW_UP } else { (waited * 2).min(LAST_FOLLOW_UP) };
-        if !self.following_up.swap(true, SeqCst) {
-            self.config.clock.after(next).and_then(|at| self.set_timer(at, Timer::FollowUp(next)));
-        }
+        self.follow_up(next);
     }
 
     #[inline]
@@ -195,7 +193,7 @@ impl Core {
         let may_be_late = self.shares_thread(slot) || !self.is_prompt(slot.id);
         let claimed = self.claim_quietly(slot);
         if claimed && may_be_late && self.config.threads > 1 {
-            self.follow_up();
+            self.follow_up(FOLLOW_UP);
         }
         claimed
     }
