@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::{Core, signal};
 use crate::error::{JobError, Refusal};
 use crate::guard::nest;
-use crate::job::{Phase, Plan, Ticket};
+use crate::job::{Phase, Ticket};
 use crate::policy::Overflow;
 use crate::queue::Intake;
 use crate::sync::{Relaxed, SeqCst};
@@ -218,7 +218,7 @@ impl Core {
     pub(crate) fn offer(self: &Arc<Self>, ticket: &Arc<Ticket>, terms: Terms) -> Result<(), Refusal> {
         let plan = ticket.plan.as_deref();
         let checked = plan.map_or(Ok(()), |plan| self.register(ticket, plan));
-        match checked.and_then(|()| self.admit(1, terms, plan.is_some_and(Plan::is_gated))) {
+        match checked.and_then(|()| self.admit(1, terms, ticket.is_gated())) {
             Ok(admitted) => {
                 self.accept(ticket, admitted.first);
                 // A place beyond the capacity was reserved only because a worker is free.

@@ -22,7 +22,7 @@ use super::{Core, signal};
 use crate::clock::earliest;
 use crate::error::Refusal;
 use crate::guard::contain;
-use crate::job::{Plan, Ticket};
+use crate::job::Ticket;
 use crate::queue::Intake;
 use crate::sync::{MutexGuard, Relaxed};
 
@@ -178,9 +178,7 @@ impl Core {
             }
             let intake = self.ledger.intake();
             let answer = self.check_open(intake, false).and_then(|()| match waiter {
-                Waiter::Job(ticket) => {
-                    self.try_accept(intake, 1, room.need(ticket.plan.as_deref().is_some_and(Plan::is_gated)))
-                }
+                Waiter::Job(ticket) => self.try_accept(intake, 1, room.need(ticket.is_gated())),
                 Waiter::Place { gated, .. } if self.room_for(room.need(*gated)).1 == 0 => Err(Refusal::Full),
                 Waiter::Place { .. } => Ok(None),
             });

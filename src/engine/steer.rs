@@ -125,7 +125,7 @@ impl Core {
         if let Some(plan) = plan {
             self.set_held(
                 track,
-                to == Phase::BackingOff || (to == Phase::Waiting && (plan.is_gated() || track.held)),
+                to == Phase::BackingOff || (to == Phase::Waiting && (plan.is_gated || track.held)),
             );
             let now = self.config.clock.now();
             match (from, track.since.replace(now)) {

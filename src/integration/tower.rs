@@ -48,8 +48,7 @@ where
 /// Whether jobs of this type may have to wait although a worker is free, as their plans will say.
 fn is_gated(config: &Config, message_type: TypeId) -> bool {
     config.users.options.get(&message_type).is_some_and(|options| {
-        options.key.is_some()
-            || options.delay.is_some_and(|delay| !delay.is_zero())
-            || options.category.as_ref().is_some_and(|name| config.category_limits.contains_key(name))
+        options
+            .is_gated(options.category.as_ref().is_some_and(|name| config.category_limits.contains_key(name)))
     })
 }

@@ -117,6 +117,11 @@ impl RawOptions {
         }
     }
 
+    /// Whether a job with these options may have to wait although a worker is free.
+    pub(crate) fn is_gated(&self, category_is_limited: bool) -> bool {
+        category_is_limited || self.key.is_some() || self.delay.is_some_and(|delay| !delay.is_zero())
+    }
+
     pub(crate) fn hooks(&mut self) -> &mut Hooks {
         self.hooks.get_or_insert_default()
     }

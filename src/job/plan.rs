@@ -29,6 +29,8 @@ pub(crate) struct Plan {
     pub(crate) key: Option<u64>,
     pub(crate) id: Option<Arc<str>>,
     pub(crate) category: Option<Arc<Category>>,
+    /// It may have to wait although a worker is free.
+    pub(crate) is_gated: bool,
     pub(crate) hooks: Option<Box<Hooks>>,
     /// The mailbox that the user's router chose.
     pub(crate) route: Option<usize>,
@@ -58,6 +60,7 @@ impl Plan {
         Self {
             sent: now,
             problem: options.problem().or(key.err()),
+            is_gated: options.is_gated(category.as_ref().is_some_and(|category| category.is_limited)),
             timeout: options.timeout.unwrap_or(Duration::MAX),
             delay: options.delay.unwrap_or_default(),
             room_timeout: options.room_timeout,
@@ -82,11 +85,6 @@ impl Plan {
     /// Whether it holds a key or a category's permit, which an attempt keeps until its worker lets go.
     pub(crate) fn is_exclusive(&self) -> bool {
         self.key.is_some() || self.limit().is_some()
-    }
-
-    /// Whether it may have to wait although a worker is free.
-    pub(crate) fn is_gated(&self) -> bool {
-        self.is_exclusive() || !self.delay.is_zero()
     }
 
     pub(crate) fn cloner(&self) -> Option<Cloner> {

@@ -141,6 +141,15 @@ impl Ticket {
         self.plan.as_ref().map_or(0, |plan| plan.priority)
     }
 
+    pub(crate) fn is_gated(&self) -> bool {
+        self.plan.as_ref().is_some_and(|plan| plan.is_gated)
+    }
+
+    /// Whether its sender may hear that it is accepted: no job that is sent from now on can pass it.
+    pub(crate) fn has_its_place(&self, state: &State) -> bool {
+        self.number() > 0 && !state.launching
+    }
+
     pub(crate) fn has_ended(&self) -> bool {
         self.state.lock().phase == Phase::Ended
     }

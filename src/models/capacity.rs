@@ -3,6 +3,7 @@
 use super::explore;
 use super::rig::{Rig, TRY, ask, keyed, no_options, outcome, tell};
 use crate::JobError;
+use crate::engine::Terms;
 
 /// Detects: a job that is counted although another was accepted since the room was judged.
 #[test]
@@ -58,5 +59,24 @@ fn room_passes_over_a_sender_who_gives_up() {
         assert!(matches!(outcome(&second), Some(Err(_))));
         assert!(third.number() > 0);
         assert_eq!(rig.core.stats().waiting, 1);
+    });
+}
+
+/// Detects: a `submit` that resolves while another thread has yet to queue its job.
+#[test]
+fn a_job_that_has_waited_for_room_stays_ahead_of_its_senders_next() {
+    explore(3, || {
+        let mut rig = Rig::new(1, |config| config.capacity = 1);
+        rig.core.pause();
+        let [first, second] = [1, 2].map(|name| ask(&rig.core, name, no_options()));
+        let makes_room = rig.spawn(move |core| core.cancel(&first, JobError::Cancelled));
+        let send_next = || assert!(tell(&rig.core, 3, Terms { bounded: false, ..TRY }));
+        let resolved = second.has_its_place(&second.state.lock());
+        resolved.then(send_next);
+        assert!(makes_room.join().unwrap());
+        (!resolved).then(send_next);
+        rig.core.resume();
+        rig.settle();
+        assert_eq!(rig.workers[0].ran(), [2, 3]);
     });
 }

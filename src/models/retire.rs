@@ -35,14 +35,19 @@ fn a_keyed_job_for_a_retiring_worker_runs_once() {
     send_against_retire(|core| drop(ask(core, 1, keyed())));
 }
 
+/// An elastic pool whose only worker is spare as soon as it is idle.
+fn eager_to_shrink() -> Rig {
+    Rig::new(1, |config| {
+        (config.elastic, config.idle_timeout) = (true, Duration::ZERO);
+        config.bounds = Bounds { min: 0, max: 1 };
+    })
+}
+
 /// Detects: a sender that finds no idle worker and does not call the supervisor.
 #[test]
 fn a_job_runs_although_the_last_worker_retires_as_idle() {
     explore(2, || {
-        let mut rig = Rig::new(1, |config| {
-            (config.elastic, config.idle_timeout) = (true, Duration::ZERO);
-            config.bounds = Bounds { min: 0, max: 1 };
-        });
+        let mut rig = eager_to_shrink();
         rig.workers[0].run();
         let sender = rig.spawn(|core| tell(core, 1, TRY));
         rig.supervise();
@@ -51,6 +56,18 @@ fn a_job_runs_although_the_last_worker_retires_as_idle() {
         assert!(sender.join().unwrap());
         rig.settle();
         assert_eq!(rig.ran(), [1]);
+    });
+}
+
+/// Detects: a supervisor that counts the waiting jobs before it takes the idle list's lock.
+#[test]
+fn a_worker_that_goes_idle_while_the_supervisor_looks_is_retired() {
+    explore(3, || {
+        let mut rig = eager_to_shrink();
+        assert!(tell(&rig.core, 1, TRY));
+        assert!(rig.beside_last_worker(Rig::supervise));
+        rig.settle();
+        assert_eq!((rig.ran(), rig.core.stats().workers), (vec![1], 0));
     });
 }
 

@@ -64,7 +64,10 @@ impl Rig {
         let called = self.commands.next().now_or_never().is_some();
         if called {
             self.core.begin_look();
-            self.core.follow_load();
+            // The models' idle timeout is zero, so a timer for it is due at once.
+            if self.core.follow_load().is_some() {
+                self.core.look();
+            }
             self.start_workers();
         }
         called

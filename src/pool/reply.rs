@@ -208,7 +208,7 @@ impl<M: Message + 'static> Future for Submit<M> {
         let Some(Reply(handle, _)) = &self.0 else { return Poll::Pending };
         let refusal = ready!(handle.poll_state(cx, |state| match state.error.as_deref() {
             Some(JobError::Refused(refusal)) => Some(Some(*refusal)),
-            _ => (handle.ticket.number() > 0 && !state.launching).then_some(None),
+            _ => handle.ticket.has_its_place(state).then_some(None),
         }));
         let Some(mut handle) = self.0.take().map(JobHandle::from) else { return Poll::Pending };
         handle.heard = refusal.is_some();
