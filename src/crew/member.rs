@@ -121,7 +121,7 @@ impl Tally {
             (&mut self.regular, member.role == Role::Regular && !member.is_replaced()),
             (&mut self.staying, staying),
             (&mut self.failing, staying && member.failing),
-            (&mut self.places, member.is_place() || (member.is_replaced() && member.stuck)),
+            (&mut self.places, member.is_place()),
             (&mut self.supply, member.is_supply()),
             (&mut self.overflow, member.role == Role::Overflow),
             (&mut self.stuck, member.stuck),

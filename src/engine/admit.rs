@@ -124,11 +124,8 @@ impl Core {
                 }
                 Err(refusal) => {
                     if !std::mem::replace(&mut has_dropped, true) {
-                        need.tolerated = self
-                            .ledger
-                            .counts()
-                            .waiting
-                            .saturating_sub(self.hints.capacity.load(SeqCst).max(1));
+                        need.tolerated =
+                            self.ledger.counts().waiting.saturating_sub(self.hints.capacity.load(SeqCst));
                     }
                     if !self.drop_oldest() {
                         return Err(refusal);
@@ -197,7 +194,7 @@ impl Core {
 
     /// How many jobs can run at once just now.
     pub(crate) fn places(&self) -> usize {
-        if self.has_signal(signal::PAUSED) { 0 } else { self.hints.places.load(SeqCst) }
+        if self.has_signal(signal::PAUSED) { 0 } else { self.finishing() + self.hints.places.load(SeqCst) }
     }
 
     /// Says whether there was a job to drop.

@@ -1,11 +1,15 @@
-//! Ending a job from outside: a cancel, a timeout, an abort, or a caller that leaves.
+//! Ending a job from outside: a cancel, a signal, a timeout, an abort, or a caller that leaves.
 
 use std::sync::Arc;
 
-use super::Core;
+use futures::FutureExt;
+use tokio::runtime::Handle;
+
 use super::slot::order;
+use super::{Command, Core};
 use crate::error::{JobError, Refusal};
-use crate::job::{Listener, Phase, State, Ticket};
+use crate::guard::catch;
+use crate::job::{Listener, Phase, Plan, State, Ticket};
 
 impl Core {
     /// Concludes a running attempt from outside, and tells its worker. Says whether it still ran.
@@ -49,6 +53,38 @@ impl Core {
                 }
             }
         }
+    }
+
+    /// Has the supervisor cancel the job when its signal comes.
+    pub(super) fn watch_signal(self: &Arc<Self>, ticket: &Arc<Ticket>, plan: &Plan) {
+        let Some(signal) = plan.signal().cloned() else { return };
+        let (core, watched) = (Arc::clone(self), Arc::clone(ticket));
+        let (watch, handle) = futures::future::abortable(
+            signal.future.map(move |()| core.cancel(&watched, JobError::Cancelled)),
+        );
+        let mut state = ticket.state.lock();
+        if state.phase != Phase::Ended {
+            state.track().watch = Some(handle);
+            drop(state);
+            self.command(Command::Run(watch.map(drop).boxed()));
+        }
+    }
+
+    /// Whether the job's signal has come. Runs the user's future.
+    pub(super) fn is_signalled(&self, plan: &Plan) -> bool {
+        let Some(signal) = plan.signal() else { return false };
+        // A timer or socket that the signal makes must not belong to a worker's runtime, which may block or end.
+        let runtime = self.runtime.lock().clone();
+        catch(|| {
+            let _entered = runtime.as_ref().map(Handle::enter);
+            signal.has_come()
+        })
+        .unwrap_or(true)
+    }
+
+    /// Lends the supervisor's runtime to the jobs' signals, or takes it back.
+    pub(crate) fn set_runtime(&self, runtime: Option<Handle>) {
+        *self.runtime.lock() = runtime;
     }
 
     /// Ends a job that has never started, and leaves any other alone.

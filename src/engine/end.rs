@@ -28,7 +28,7 @@ type Outcome<'a> = Result<&'a mut dyn Any, JobError>;
 impl Core {
     #[inline]
     pub(crate) fn plain_succeeded(&self, seat: &Seat) {
-        seat.slot.work.busy.store(false, Relaxed);
+        self.let_go_of_job(seat);
         self.ledger.succeeded(seat.stripe);
         self.job_moved();
     }
@@ -39,7 +39,7 @@ impl Core {
             self.count_cancelled();
         }
         self.dead_letter(DeadLetter { reason, job, message: None, reply: None });
-        seat.slot.work.busy.store(false, Relaxed);
+        self.let_go_of_job(seat);
         self.ledger.failed(true);
         self.after_mishap();
     }
@@ -62,7 +62,7 @@ impl Core {
         let interrupted = seat.is_interrupted();
         let backoff = (!interrupted).then(|| self.backoff(ticket, attempt, outcome.as_deref())).flatten();
         slot.work.ticket.lock().take();
-        slot.work.busy.store(false, Relaxed);
+        self.let_go_of_job(seat);
         let mut state = ticket.state.lock();
         if ticket.plan.is_some() {
             state.track().executing -= 1;
@@ -93,7 +93,7 @@ impl Core {
         }
         ticket.call.swap_reply(*reply);
         (state.phase, state.published) = (Phase::Ended, true);
-        seat.slot.work.busy.store(false, Relaxed);
+        self.let_go_of_job(seat);
         self.ledger.succeeded(seat.stripe);
         let waker = state.waker.take();
         drop(state);
@@ -140,8 +140,7 @@ impl Core {
             Some(error) => _ = self.end_waiting(ticket, error),
             None => self.proceed(ticket, plan),
         }
-        // Its worker is free.
-        self.made_progress();
+        self.after_holding();
     }
 
     /// Ends a job if it waits or backs off, and says whether it did.
@@ -285,7 +284,7 @@ impl Core {
     /// Takes an ended ticket out of the backlog. In a mailbox it stays, until there are too many.
     fn unqueue(&self, ticket: &Arc<Ticket>, tied_to: Option<usize>) {
         if self.take_from_backlog(ticket, tied_to) {
-            return;
+            return self.clear_descriptions();
         }
         let ended = self.counters.ended_in_mailbox.fetch_add(1, Relaxed);
         // A sweep costs as much as the endings that led to it, so each pays a constant share.

@@ -13,6 +13,7 @@ mod control;
 mod end;
 mod health;
 mod observe;
+mod own_queue;
 mod room;
 mod route;
 mod send;
@@ -53,7 +54,7 @@ use crate::policy::Overflow;
 use crate::queue::{Backlog, Gates, Homes, IdleList, Ledger, Rate, Timers, Top};
 use crate::report::Event;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, SeqCst};
-use slot::Slot;
+use slot::{Headcount, Slot};
 
 /// What the engine asks of the supervisor.
 pub(crate) enum Command {
@@ -86,7 +87,7 @@ mod signal {
 struct Hints {
     signals: AtomicU8,
     capacity: AtomicUsize,
-    /// How many jobs can run at once, counting workers that the pool would start for them.
+    /// How many jobs can run at once on workers that stay, counting those that the pool would start for them.
     places: AtomicUsize,
     /// The number of live jobs past which the pool would start a worker, or `usize::MAX`.
     grows_past: AtomicUsize,
@@ -115,7 +116,9 @@ struct Counters {
     /// Waiting jobs that more workers would not help.
     held: AtomicUsize,
     /// Workers that have no running job and still cannot take one.
-    detained: AtomicUsize,
+    detained: Headcount,
+    /// Retiring workers that are busy. Each has a place for its last job, so that this takes no other's.
+    finishing: Headcount,
     /// Jobs that ended in a mailbox since ended tickets were last cleared out.
     ended_in_mailbox: AtomicUsize,
     /// Jobs sent to the `Addr` that the supervisor has yet to pass on, and closes being announced.
@@ -158,6 +161,8 @@ pub(crate) struct Core {
     categories: DashMap<Arc<str>, Arc<Category>>,
     events: OnceLock<tokio::sync::broadcast::Sender<Event>>,
     commands: mpsc::UnboundedSender<Command>,
+    /// The supervisor's, while that runs.
+    runtime: Mutex<Option<tokio::runtime::Handle>>,
     /// A `Command::Look` is on its way.
     look_sent: AtomicBool,
     /// A `Timer::FollowUp` is set.
@@ -208,6 +213,7 @@ impl Core {
             categories: DashMap::new(),
             events: OnceLock::new(),
             commands,
+            runtime: Mutex::default(),
             look_sent: AtomicBool::new(false),
             following_up: AtomicBool::new(false),
             unobserved: AtomicBool::new(false),

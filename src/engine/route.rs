@@ -281,10 +281,7 @@ impl Core {
             let error = JobError::Stopped(*self.cause.lock());
             return jobs.for_each(|job| self.end_unstarted(job, error.clone()));
         }
-        for (queue, job) in user_queue.into_iter().cycle().zip(described) {
-            self.call_hook("queue", || queue.push(job));
-            self.counters.in_user_queue.fetch_add(1, SeqCst);
-        }
+        described.into_iter().for_each(|job| self.push_description(job));
         self.rouse();
     }
 

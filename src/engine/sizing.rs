@@ -1,7 +1,7 @@
 //! Carries changes of the crew over to the mailboxes, and makes those that users or the load ask for.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::channel::oneshot;
 
@@ -15,6 +15,9 @@ use crate::policy::Lease;
 use crate::queue::Intake;
 use crate::report::{Event, Retirement};
 use crate::sync::{Relaxed, SeqCst};
+
+/// The least time before the supervisor looks again at a spare worker that it has kept for waiting jobs.
+const LEAST_REPRIEVE: Duration = Duration::from_millis(100);
 
 /// The answer to a change of size, once it is complete.
 type Answer = oneshot::Receiver<Result<(), SizeError>>;
@@ -68,7 +71,16 @@ impl Core {
             }
         }
         drop(roster);
+        // A worker moves from one count of places to the other, and must not be in both.
+        let recount = |retiring: bool| {
+            let slots = effects.touched.iter().map(|id| &self.slots[*id]);
+            slots
+                .filter(|slot| slot.has_order(order::RETIRE) == retiring)
+                .for_each(|slot| self.recount_finishing(slot));
+        };
+        recount(false);
         self.publish_places(&crew);
+        recount(true);
         let resized =
             (from != crew.tally.size && !crew.ending).then_some(Event::Resized { from, to: crew.tally.size });
         drop(crew);
@@ -157,26 +169,33 @@ impl Core {
         })
     }
 
+    /// Retires the workers that have been spare for the idle timeout, and says when to look again.
     fn retire_spare(&self, crew: &mut Crew) -> Option<Instant> {
-        if !crew.limits.elastic || crew.tally.size <= crew.limits.bounds.min {
+        // A closing pool keeps its workers for the jobs that are delayed or back off.
+        if !crew.limits.elastic || self.ledger.intake().has(Intake::CLOSED) {
             return None;
         }
         let now = self.config.clock.now();
         let mut idle = self.idle.list.lock();
-        // Read under the lock, so that the worker of a job that counts here has yet to go idle, and will say so.
+        // Read under the lock, so that no job counts here that an idle worker has already run.
         let demand = self.demand(crew);
-        // A closing pool keeps its workers for the jobs that are delayed or back off.
-        while crew.limits.can_spare(&crew.tally, demand) && !self.ledger.intake().has(Intake::CLOSED) {
-            let Some(since) = idle.spare_since() else { break };
+        while crew.tally.size > crew.limits.bounds.min {
+            let Some(since) = idle.spare_since() else {
+                idle.watched = true;
+                break;
+            };
             let due = later(since, self.config.idle_timeout);
             if due.is_none_or(|due| now < due) {
                 return due;
             }
-            let Some(id) = idle.give_up_spare() else { break };
+            if !crew.limits.can_spare(&crew.tally, demand) {
+                // Nobody tells us when the jobs that it is kept for start elsewhere, or end unstarted.
+                return later(now, self.config.idle_timeout.max(LEAST_REPRIEVE));
+            }
+            let id = idle.give_up_spare()?;
             self.unlist(&mut idle, &self.slots[id]);
             crew.retire(id, Retirement::Idle);
         }
-        idle.watched = true;
         None
     }
 

@@ -9,7 +9,9 @@ use super::Core;
 use crate::error::JobError;
 use crate::job::{Spares, Ticket};
 use crate::queue::{Mailbox, Top};
-use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, Relaxed, SeqCst};
+use crate::sync::{
+    AcqRel, Acquire, AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, Relaxed, SeqCst, write_then_read,
+};
 
 /// The fewest workers for which a thread is taken to be meant for async jobs.
 const CROWD: usize = 16;
@@ -48,6 +50,8 @@ pub(super) struct Slot {
     pub(super) extra: AtomicBool,
     /// Counted in `Counters::detained`.
     pub(super) detained: AtomicBool,
+    /// Counted in `Counters::finishing`.
+    finishing: AtomicBool,
     /// The [`Top`] of the jobs that are tied to it, written under the backlog's lock.
     pub(super) top: AtomicU64,
     /// The index of its thread, or `usize::MAX` while it has none.
@@ -74,6 +78,7 @@ impl Slot {
             listed: AtomicBool::new(false),
             extra: AtomicBool::new(false),
             detained: AtomicBool::new(false),
+            finishing: AtomicBool::new(false),
             top: AtomicU64::new(Top::NONE),
             thread: AtomicUsize::new(usize::MAX),
             waker: Mutex::new(None),
@@ -106,6 +111,23 @@ impl Slot {
         if let Some(waker) = &*self.waker.lock() {
             waker.wake_by_ref();
         }
+    }
+}
+
+/// How many slots have a certain flag raised.
+#[derive(Default)]
+pub(super) struct Headcount(AtomicUsize);
+
+impl Headcount {
+    fn set(&self, flag: &AtomicBool, raised: bool) {
+        if flag.swap(raised, SeqCst) != raised {
+            self.0.fetch_add(if raised { 1 } else { usize::MAX }, SeqCst);
+        }
+    }
+
+    /// The sum can dip below zero for an instant.
+    fn get(&self) -> usize {
+        self.0.load(SeqCst).cast_signed().max(0).cast_unsigned()
     }
 }
 
@@ -238,16 +260,54 @@ impl Core {
         self.slots[id].work.ticket.lock().clone()
     }
 
-    pub(super) fn set_detained(&self, slot: &Slot, detained: bool) {
-        if slot.detained.swap(detained, SeqCst) != detained {
-            let step = if detained { 1 } else { usize::MAX };
-            self.counters.detained.fetch_add(step, SeqCst);
+    /// Counts a job as running on this worker.
+    #[inline]
+    pub(super) fn take_up_job(&self, seat: &Seat) {
+        seat.slot.work.busy.store(true, Relaxed);
+        self.ledger.started(seat.stripe);
+        write_then_read();
+        self.note_if_retiring(&seat.slot);
+    }
+
+    /// The worker lets go of its job. That must come before the job is counted as ended.
+    #[inline]
+    pub(super) fn let_go_of_job(&self, seat: &Seat) {
+        seat.slot.work.busy.store(false, Relaxed);
+        self.note_if_retiring(&seat.slot);
+    }
+
+    #[inline]
+    fn note_if_retiring(&self, slot: &Slot) {
+        if slot.has_order(order::RETIRE) {
+            self.recount_finishing(slot);
         }
     }
 
-    /// How many workers are detained. The count can dip below zero for an instant.
+    /// Follows any change to whether the worker retires or is busy. Two threads may do so at once, so
+    /// each looks again after it has written.
+    #[cold]
+    pub(super) fn recount_finishing(&self, slot: &Slot) {
+        loop {
+            write_then_read();
+            let finishing = slot.has_order(order::RETIRE) && slot.is_busy();
+            if slot.finishing.load(SeqCst) == finishing {
+                return;
+            }
+            self.counters.finishing.set(&slot.finishing, finishing);
+        }
+    }
+
+    pub(super) fn finishing(&self) -> usize {
+        self.counters.finishing.get()
+    }
+
+    pub(super) fn set_detained(&self, slot: &Slot, detained: bool) {
+        self.counters.detained.set(&slot.detained, detained);
+        self.note_if_retiring(slot);
+    }
+
     pub(super) fn detained(&self) -> usize {
-        self.counters.detained.load(SeqCst).cast_signed().max(0).cast_unsigned()
+        self.counters.detained.get()
     }
 
     /// The worker has no running job, and yet cannot take one.

@@ -4,13 +4,12 @@ use std::any::{Any, TypeId};
 use std::sync::Arc;
 
 use dashmap::Entry;
-use futures::FutureExt;
 use futures::channel::oneshot;
 
 use super::timer::Timer;
-use super::{Command, Core, signal};
+use super::{Core, signal};
 use crate::clock::later;
-use crate::error::{JobError, Refusal};
+use crate::error::Refusal;
 use crate::job::{Category, Phase, Plan, RawOptions, State, Ticket, Track};
 use crate::report::CategoryStats;
 use crate::sync::{Mutex, SeqCst};
@@ -76,21 +75,6 @@ impl Core {
 
     pub(crate) fn category_stats(&self) -> impl Iterator<Item = (Arc<str>, CategoryStats)> {
         self.categories.iter().map(|category| (Arc::clone(&category.name), *category.stats.lock()))
-    }
-
-    /// Has the supervisor cancel the job when its signal comes.
-    pub(super) fn watch_signal(self: &Arc<Self>, ticket: &Arc<Ticket>, plan: &Plan) {
-        let Some(signal) = plan.hooks.as_ref().and_then(|hooks| hooks.cancel_on.clone()) else { return };
-        let (core, watched) = (Arc::clone(self), Arc::clone(ticket));
-        let (watch, handle) = futures::future::abortable(
-            signal.future.map(move |()| core.cancel(&watched, JobError::Cancelled)),
-        );
-        let mut state = ticket.state.lock();
-        if state.phase != Phase::Ended {
-            state.track().watch = Some(handle);
-            drop(state);
-            self.command(Command::Run(watch.map(drop).boxed()));
-        }
     }
 
     /// Moves a ticket to another phase, with its timers, times and category.
@@ -162,6 +146,13 @@ impl Core {
         }
     }
 
+    /// A job has become held, and so wants no worker. A sender may have it, and a supervisor that was
+    /// counting just then may have taken another job for the held one.
+    pub(super) fn after_holding(&self) {
+        self.made_progress();
+        self.consider_growing();
+    }
+
     /// Makes a ticket that has been counted a waiting job. It must be launched next.
     pub(super) fn accept(&self, ticket: &Arc<Ticket>, number: u64) {
         let mut state = ticket.state.lock();
@@ -186,6 +177,9 @@ impl Core {
             self.end_waiting(ticket, error);
         } else if first_of_key {
             self.pass_delay(ticket, plan, for_free_worker);
+        }
+        if plan.is_gated {
+            self.after_holding();
         }
     }
 
@@ -217,6 +211,9 @@ impl Core {
         if !permitted {
             self.hold(ticket);
         }
+        drop(gates);
+        // This job, or one that it has taken the permit from.
+        self.after_holding();
         permitted
     }
 

@@ -8,7 +8,6 @@ use super::{Core, signal};
 use crate::error::JobError;
 use crate::guard::contain;
 use crate::job::{Job, Listener, Parcel, Phase, Ticket};
-use crate::policy::JobQueue;
 use crate::queue::{Cargo, Popped, Top};
 use crate::sync::{Relaxed, SeqCst, write_then_read};
 
@@ -39,8 +38,7 @@ impl Core {
         let started = loop {
             match self.find(seat, thorough)? {
                 Job::Plain { number, parcel } => {
-                    seat.slot.work.busy.store(true, Relaxed);
-                    self.ledger.started(seat.stripe);
+                    self.take_up_job(seat);
                     break Started::Plain { number, parcel };
                 }
                 Job::Ticket(ticket) => {
@@ -186,10 +184,7 @@ impl Core {
 
     /// A retiring worker takes only what is tied to it.
     fn pop_backlog(&self, slot: &Slot) -> Option<Job> {
-        if let Some(queue) = &self.config.users.queue
-            && slot.top.load(SeqCst) == Top::NONE
-            && let Some(job) = self.pop_by_user_order(slot, &**queue)
-        {
+        if let Some(job) = self.pop_by_own_order(slot) {
             return Some(job);
         }
         self.change_backlog(Some(slot.id), |backlog| {
@@ -201,30 +196,6 @@ impl Core {
         })
     }
 
-    fn pop_by_user_order(&self, slot: &Slot, queue: &dyn JobQueue) -> Option<Job> {
-        let held = &self.counters.in_user_queue;
-        // The count bounds the loop, whatever the user's queue does.
-        while self.may_start(slot) && held.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1)).is_ok()
-        {
-            let Some(next) = self.call_hook("queue", || queue.pop()).flatten() else {
-                // The queue may hold the entry still. A count that is too high costs nothing.
-                held.fetch_add(1, SeqCst);
-                return None;
-            };
-            match self.change_backlog(None, |backlog| {
-                self.may_start(slot).then(|| backlog.remove(0, next.number, None))
-            }) {
-                Some(Some(job)) => return Some(job),
-                Some(None) => {}
-                None => {
-                    self.call_hook("queue", || queue.push(next));
-                    held.fetch_add(1, SeqCst);
-                }
-            }
-        }
-        None
-    }
-
     /// Starts the next attempt, unless the job has ended or now must.
     fn start_ticket(&self, seat: &Seat, ticket: &Arc<Ticket>) -> Option<usize> {
         let slot = &*seat.slot;
@@ -234,7 +205,7 @@ impl Core {
         }
         let expired =
             plan.and_then(|plan| plan.deadline).is_some_and(|deadline| deadline <= self.config.clock.now());
-        let signalled = plan.is_some_and(|plan| plan.is_signalled());
+        let signalled = plan.is_some_and(|plan| self.is_signalled(plan));
         let mut state = ticket.state.lock();
         if state.phase != Phase::Waiting {
             return None;
@@ -246,8 +217,7 @@ impl Core {
             self.end_waiting(ticket, if expired { JobError::Expired } else { JobError::Cancelled });
             return None;
         }
-        slot.work.busy.store(true, Relaxed);
-        self.ledger.started(seat.stripe);
+        self.take_up_job(seat);
         let start_waiters = self.set_phase(ticket, &mut state, Phase::Running);
         state.attempt += 1;
         state.worker = slot.id;

@@ -17,11 +17,12 @@
 //!
 //! The supervisor:
 //! 8. follows up, a moment later, a claim of a worker whose thread something else may be blocking. If
-//!    a job still waits, it claims a worker whose thread is free.
+//!    a job still waits, it claims a worker whose thread is free, or else one on each thread.
 //!
 //! The backlog has no owner: its senders go from step 1 to the claim of step 3, and a `SeqCst` word
 //! stands in for the lock of step 5.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::slot::{Seat, Slot, ThreadState, sleep};
@@ -100,18 +101,23 @@ impl Core {
         self.following_up.swap(false, SeqCst);
         if self.has_signal(signal::PAUSED | signal::HALTED)
             || self.idle.count.load(SeqCst) == 0
+            // Jobs that have ended may lie in a mailbox until the next turn under a rate limit.
+            || self.ledger.counts().waiting == 0
             || !self.has_shared_work()
         {
             return;
         }
         let idle = self.idle.list.lock().all();
         let is_free = |slot: &&Slot| self.thread_of(slot).is_none_or(|thread| !thread.occupied.load(Relaxed));
-        let claimed = idle
-            .into_iter()
-            .rev()
-            .map(|id| &*self.slots[id])
-            .filter(is_free)
-            .any(|slot| self.claim_quietly(slot));
+        let idle = || idle.iter().rev().map(|id| &*self.slots[*id]);
+        let claimed = idle().filter(is_free).any(|slot| self.claim_quietly(slot));
+        if !claimed {
+            // A thread that is at work looks the same as one that is blocked, but gives its tasks their turns.
+            let mut threads = HashSet::new();
+            idle()
+                .filter(|slot| threads.insert(slot.thread.load(Relaxed)))
+                .for_each(|slot| _ = self.claim_quietly(slot));
+        }
         // Ever more seldom while no thread is free, or while it is the rate limit that keeps the jobs.
         let next = if claimed && self.rate.is_none() { FOLLOW_UP } else { (waited * 2).min(LAST_FOLLOW_UP) };
         self.follow_up(next);

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::call::Cloner;
 use super::options::{Hooks, Key, Outcome, RawOptions};
+use super::signal::Signal;
 use crate::clock::later;
 use crate::error::JobError;
 use crate::guard::catch;
@@ -96,10 +97,9 @@ impl Plan {
         self.hooks.as_ref().and_then(|hooks| hooks.is_err).is_some_and(|is_err| is_err(reply))
     }
 
-    /// Whether its cancellation signal has come. Runs the user's future.
-    pub(crate) fn is_signalled(&self) -> bool {
-        let signal = self.hooks.as_ref().and_then(|hooks| hooks.cancel_on.as_ref());
-        signal.is_some_and(|signal| catch(|| signal.has_come()).unwrap_or(true))
+    /// The user's future that cancels it.
+    pub(crate) fn signal(&self) -> Option<&Signal> {
+        self.hooks.as_ref()?.cancel_on.as_ref()
     }
 
     /// How long to back off after this failed attempt, or `None` to end the job. Runs the user's test, unguarded.

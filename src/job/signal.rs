@@ -1,13 +1,13 @@
 //! A user's future that cancels jobs, shared by them and by the threads that ask it.
 
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::task::Poll;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, poll_fn};
 
-use crate::guard::discard;
+use crate::guard::{Guarded, catch};
 
 #[derive(Clone)]
 pub(crate) struct Signal {
@@ -26,12 +26,13 @@ struct Polls {
 impl Signal {
     pub(super) fn new(signal: impl Future + Send + 'static) -> Self {
         // Unconstrained, or a worker that has used up tokio's task budget would be told "not yet".
-        let signal = AssertUnwindSafe(tokio::task::unconstrained(signal).map(drop)).catch_unwind();
-        let (mut signal, polls) = (Box::pin(signal.map(discard)), Arc::new(Polls::default()));
+        let mut signal = Guarded::new(Box::pin(tokio::task::unconstrained(signal)));
+        let polls = Arc::new(Polls::default());
         let counts = Arc::clone(&polls);
         let counted = poll_fn(move |cx| {
             counts.begun.fetch_add(1, SeqCst);
-            let polled = signal.poll_unpin(cx);
+            let poll = || signal.poll_unpin(cx).map(drop);
+            let polled = catch(poll).unwrap_or(Poll::Ready(()));
             counts.in_vain.fetch_add(u64::from(polled.is_pending()), SeqCst);
             polled
         });
@@ -41,7 +42,7 @@ impl Signal {
     /// Whether the signal had come when this was called.
     ///
     /// `Shared` also says `Pending` while another thread polls, so only a poll that began after the call counts.
-    pub(super) fn has_come(&self) -> bool {
+    pub(crate) fn has_come(&self) -> bool {
         let begun = self.polls.begun.load(SeqCst);
         while self.future.clone().now_or_never().is_none() {
             if self.polls.in_vain.load(SeqCst) > begun {

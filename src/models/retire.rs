@@ -59,7 +59,7 @@ fn a_job_runs_although_the_last_worker_retires_as_idle() {
     });
 }
 
-/// Detects: a supervisor that counts the waiting jobs before it takes the idle list's lock.
+/// Detects: a supervisor that asks to hear of the next idle worker only after it has let go of the idle list.
 #[test]
 fn a_worker_that_goes_idle_while_the_supervisor_looks_is_retired() {
     explore(3, || {

@@ -6,8 +6,9 @@ use crate::report::JobInfo;
 ///
 /// The queue orders descriptions while the pool keeps the jobs, so it cannot lose one: where `pop`
 /// panics or gives `None` too early, the oldest job runs. The pool skips jobs that have ended
-/// meanwhile. It calls from many threads, and holds no lock while it does. Keyed jobs and
-/// broadcasts do not pass through the queue, and go first on their workers.
+/// meanwhile, and pops the queue dry whenever no job waits for it. It calls from many threads, and
+/// holds no lock while it does. Keyed jobs and broadcasts do not pass through the queue, and go
+/// first on their workers.
 ///
 /// ```
 /// use actix_pool::{JobInfo, JobQueue};

@@ -73,6 +73,7 @@ impl<W: 'static> Actor for PoolSupervisor<W> {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
+        self.duties.core.set_runtime(tokio::runtime::Handle::try_current().ok());
         ctx.spawn(Supervise);
         if let Some(scaler) = self.scaler.take() {
             ctx.spawn(follow_scaler(Arc::clone(&self.duties.core), scaler).into_actor(self));

@@ -117,7 +117,8 @@ impl Drop for Duties {
         } else {
             self.core.finish_if_orphaned()
         }
-        // The channel outlives us in every handle, and our waker would keep the runtime's descriptors open.
+        // The core outlives us in every handle, where our runtime or our waker would keep descriptors open.
+        self.core.set_runtime(None);
         self.take_commands(&mut Context::from_waker(std::task::Waker::noop()));
         self.own_arbiter.as_ref().map(ArbiterHandle::stop);
     }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use actix::dev::ContextFut;
 use actix::{Actor, ActorContext, AsyncContext, Context};
 use futures::future::LocalBoxFuture;
+use tokio::runtime::Handle;
 
 use super::Shift;
 use super::ageing::Ageing;
@@ -72,6 +73,8 @@ pub(crate) struct WorkerTask<W: Actor<Context = Context<W>>> {
     shift: Rc<Shift>,
     factory: Arc<Factory<W>>,
     has_built: bool,
+    /// An arbiter that stops drops its tasks outside its runtime, where users' code would find none.
+    runtime: Option<Handle>,
     /// Last, so that the pool hears of the worker's end after everything else is dropped.
     post: Post,
 }
@@ -89,6 +92,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
             shift,
             factory,
             has_built: false,
+            runtime: Handle::try_current().ok(),
             post,
         }
     }
@@ -259,7 +263,9 @@ impl<W: Actor<Context = Context<W>>> Drop for WorkerTask<W> {
         if matches!(self.stage, Stage::Gone) {
             return;
         }
-        let (core, id) = (Arc::clone(&self.post.core), self.post.id);
+        let (core, id, runtime) = (Arc::clone(&self.post.core), self.post.id, self.runtime.take());
+        // Entering panics on a thread whose locals are being destroyed.
+        let _entered = catch(|| runtime.as_ref().map(Handle::enter));
         if core.config.is_on_current_arbiter() {
             core.abort(Cause::SystemStopped);
         }

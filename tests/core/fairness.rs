@@ -1,7 +1,9 @@
 //! No job is left behind: not on a blocked thread, in a busy worker's mailbox, or outside a pool with a free worker.
 
 use actix::prelude::*;
-use actix_pool::{Backoff, Dispatch, JobError, JobOptions, Overflow, Pool, Refusal, Retry, WorkerContext};
+use actix_pool::{
+    Backoff, Dispatch, JobError, JobOptions, Lease, Overflow, Pool, Refusal, Retry, WorkerContext,
+};
 use futures::future::join_all;
 use tokio::time::sleep;
 
@@ -59,6 +61,43 @@ fn a_job_sent_while_every_thread_is_blocked_runs_on_the_first_that_is_free() {
     });
 }
 
+/// Blocks its thread at the first gate, yields once, and blocks it at the second.
+#[derive(Message)]
+#[rtype(result = "()")]
+struct BlockTwice(Gate, Gate);
+
+impl Handler<BlockTwice> for Worker {
+    type Result = ResponseFuture<()>;
+    fn handle(&mut self, BlockTwice(first, second): BlockTwice, _: &mut Context<Self>) -> Self::Result {
+        Box::pin(async move {
+            first.pass_blocking();
+            tokio::task::yield_now().await;
+            second.pass_blocking();
+        })
+    }
+}
+
+#[test]
+fn a_job_leaves_a_blocked_thread_for_one_that_is_busy_but_yields() {
+    run(async || {
+        for yielder in [0, 1] {
+            let pool = started(builder().workers(4).threads(2).dispatch(Dispatch::RoundRobin)).await;
+            until(|| pool.stats().idle == 4).await;
+            let (blocks, last) = ([Gate::new(), Gate::new()], Gate::new());
+            for block in &blocks {
+                pool.do_send(BlockTwice(block.clone(), last.clone()));
+                block.reached_by(1).await;
+            }
+            let quick = pool.send(Echo(1));
+            until(|| pool.stats().idle == 0).await;
+            blocks[yielder].open();
+            assert_eq!(quick.await, Ok(1));
+            blocks.iter().chain([&last]).for_each(Gate::open);
+            assert_at_rest(pool.close().await.stats);
+        }
+    });
+}
+
 /// Sleeps for a millisecond, after it has pushed another like it.
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -108,6 +147,57 @@ fn a_job_that_backs_off_keeps_no_sender_from_the_worker_it_has_freed() {
         assert_eq!(reply, Ok(Ok(1)));
         assert_eq!(pool.stop().await.unstarted.len(), 1);
     });
+}
+
+#[test]
+fn a_job_that_gets_no_permit_keeps_no_sender_from_the_worker_it_was_meant_for() {
+    run_paused(async || {
+        let builder = builder().workers(2).capacity(0).category_limit("scarce", 1);
+        let pool = started(builder.on_current_arbiter()).await;
+        pool.job(Nap(HOUR)).category("scarce").key(1).do_send();
+        sleep(MS).await;
+        pool.job(Echo(1)).category("scarce").key(2).try_send().unwrap();
+        assert_eq!(tokio::time::timeout(SECOND, pool.send(Echo(2))).await, Ok(Ok(2)));
+    });
+}
+
+#[test]
+fn a_retiring_workers_last_job_neither_takes_a_place_nor_leaves_one() {
+    run_paused(async || {
+        for timeout in [HOUR, SECOND] {
+            let pool = started(builder().workers(1).capacity(0).on_current_arbiter()).await;
+            let (first, last, gate) = (Gate::new(), Gate::new(), Gate::new());
+            pool.do_send(Hold(first.clone()));
+            first.reached_by(1).await;
+            let lease = pool.grow_for(1, Lease::absolute(HOUR)).await.unwrap();
+            pool.job(Detached(last.clone())).timeout(timeout).do_send();
+            last.reached_by(1).await;
+            let dismissed = lease.dismiss();
+            first.open();
+            sleep(2 * SECOND).await;
+
+            pool.try_send(Hold(gate.clone())).unwrap();
+            let next = pool.send(Echo(1));
+            last.open();
+            dismissed.await;
+            assert_eq!((pool.stats().running, pool.stats().waiting), (1, 0));
+            assert_eq!(pool.try_send(Count).unwrap_err().reason, Refusal::Full);
+            gate.open();
+            assert_eq!(next.await, Ok(1));
+        }
+    });
+}
+
+/// Waits at the gate in a `Response::fut`, which keeps its worker past a timeout.
+#[derive(Message)]
+#[rtype(result = "()")]
+struct Detached(Gate);
+
+impl Handler<Detached> for Worker {
+    type Result = Response<()>;
+    fn handle(&mut self, Detached(gate): Detached, _: &mut Context<Self>) -> Response<()> {
+        Response::fut(async move { gate.pass().await })
+    }
 }
 
 #[test]

@@ -182,9 +182,7 @@ fn the_counts_add_up(played: &Played) -> Verdict {
     let mut numbers = journal.attempts.iter().map(|attempt| attempt.number);
     prop_assert!(numbers.all(|number| (1..=stats.accepted).contains(&number)), "a job ran uncounted");
 
-    // actix itself drops a message for a stopped address, or for a caller who has gone.
-    let unseen = journal.jobs.iter().filter(|entry| entry.job.verb.is_through_addr());
-    let unseen = unseen.filter(|entry| entry.late || entry.given_up).count();
+    let unseen = journal.may_be_unseen();
     let (offered, counted) = (journal.jobs.len(), (stats.accepted + stats.refused) as usize);
     prop_assert!((offered - unseen..=offered).contains(&counted), "{offered} were offered: {stats:?}");
     Ok(())

@@ -89,6 +89,8 @@ pub enum Step {
     Settle {
         drain: bool,
     },
+    /// Settles, and waits until an elastic pool has shrunk to nothing.
+    Rest,
     Shutdown(Shutdown),
 }
 
@@ -208,6 +210,7 @@ fn step(stage: Stage) -> impl Strategy<Value = Step> {
         4 => Just(Step::Pause),
         6 => Just(Step::Resume),
         4 => any::<bool>().prop_map(|drain| Step::Settle { drain }),
+        2 => Just(Step::Rest),
         2 => shutdown(stage).prop_map(Step::Shutdown),
     ]
 }

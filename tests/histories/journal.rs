@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use actix_pool::JobError;
+use actix_pool::{JobError, Stats};
 use tokio::time::Instant;
 
 use crate::history::{Job, Options};
@@ -124,8 +124,21 @@ impl Journal {
         self.builds.is_some_and(|(_, builds)| builds >= CHURN)
     }
 
+    /// Whether every job that waits, and every sender who waits for room, may do so beside an idle worker.
+    pub fn explains_the_waiting(&self, stats: Stats) -> bool {
+        let sender_waits =
+            ((stats.accepted + stats.refused) as usize) < self.jobs.len() - self.may_be_unseen();
+        stats.waiting <= self.may_be_held() && (!sender_waits || self.paused || stats.waiting > 0)
+    }
+
+    /// How many jobs actix itself may have dropped: those for a stopped address, or for a caller who has gone.
+    pub fn may_be_unseen(&self) -> usize {
+        let through_addr = self.jobs.iter().filter(|entry| entry.job.verb.is_through_addr());
+        through_addr.filter(|entry| entry.late || entry.given_up).count()
+    }
+
     /// At least as many as the jobs that wait for something other than a worker.
-    pub fn may_be_held(&self) -> usize {
+    fn may_be_held(&self) -> usize {
         let is_held = |entry: &&Entry| {
             let Options { key, limited, retry, delay, .. } = entry.job.options();
             let is_live = entry.ends == 0 && entry.accepted != Some(false);

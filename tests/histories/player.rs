@@ -270,6 +270,7 @@ impl Player {
             Step::Pass(0) => tokio::task::yield_now().await,
             Step::Pass(ticks) => return self.pass(ticks).await,
             Step::Settle { drain } => return self.settle(drain).await,
+            Step::Rest => return self.rest().await,
             Step::Shutdown(how) => self.shut_down(how),
         }
         Ok(())
@@ -316,7 +317,7 @@ impl Player {
         }
     }
 
-    /// Lets time pass. On the paused clock, also checks that no job waits for nothing.
+    /// Lets time pass. On the paused clock, also checks that no job and no sender waits for nothing.
     async fn pass(&self, ticks: u32) -> Result<(), TestCaseError> {
         let Settings { stage, steal, rate_limit, .. } = self.settings;
         tokio::time::sleep(stage.time(ticks)).await;
@@ -326,12 +327,15 @@ impl Player {
         // Others have been woken at this same moment, and need their turns.
         for _ in 0..100 {
             let stats = self.pool.stats();
-            if stats.idle == 0 || stats.waiting <= self.world.journal.lock().may_be_held() {
+            if stats.idle == 0 || self.world.journal.lock().explains_the_waiting(stats) {
                 return Ok(());
             }
             tokio::task::yield_now().await;
         }
-        Err(TestCaseError::fail(format!("a job waits while a worker is idle: {:?}", self.pool.stats())))
+        Err(TestCaseError::fail(format!(
+            "a job or a sender waits while a worker is idle: {:?}",
+            self.pool.stats()
+        )))
     }
 
     fn resume(&mut self) {
@@ -348,6 +352,14 @@ impl Player {
         if drain { self.pool.drain() } else { self.pool.wait_idle() }.await;
         let stats = self.pool.stats();
         prop_assert!(stats.ended >= accepted, "idle before {accepted} jobs had ended: {stats:?}");
+        Ok(())
+    }
+
+    async fn rest(&mut self) -> Result<(), TestCaseError> {
+        self.settle(false).await?;
+        while self.settings.elastic.is_some() && self.pool.stats().size > 0 {
+            tokio::time::sleep(self.settings.stage.time(5)).await;
+        }
         Ok(())
     }
 

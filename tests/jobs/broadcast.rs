@@ -85,3 +85,20 @@ fn stop_answers_every_copy_that_waits() {
         assert_eq!(replies.await, vec![Err(JobError::Stopped(Cause::Requested)); 2]);
     });
 }
+
+#[test]
+fn a_retiring_worker_that_is_paused_or_crashes_leaves_without_running_its_copy() {
+    run_paused(async || {
+        for paused in [true, false] {
+            let pool = started(local(1)).await;
+            if paused {
+                pool.pause();
+            } else {
+                pool.job(Log::new().task(0).taking(SECOND).acting(&[Act::Panic])).do_send();
+            }
+            settle().await;
+            let (replies, retired) = (pool.broadcast(Count), pool.resize(0));
+            assert_eq!((replies.await, retired.await), (vec![Err(JobError::WorkerStopped)], Ok(())));
+        }
+    });
+}

@@ -202,3 +202,46 @@ fn a_job_can_cancel_itself() {
         assert_eq!((seen.take(), pool.send(Echo(1)).await), (vec![(true, true)], Ok(1)));
     });
 }
+
+#[test]
+fn a_signal_with_a_timer_outlives_the_workers_that_have_asked_it() {
+    run(async || {
+        for _ in 0..10 {
+            let options = JobOptions::<Echo>::new().cancel_on(async { tokio::time::sleep(HOUR).await });
+            let pool = started(builder().workers(1).options(options)).await;
+            for number in 0..3 {
+                assert_eq!(pool.send(Echo(number)).await, Ok(number));
+                pool.resize(0).await.unwrap();
+                pool.resize(1).await.unwrap();
+            }
+            pool.close().await;
+        }
+    });
+}
+
+/// Panics when it is polled, and again when it is dropped.
+struct BrokenSignal;
+
+impl Future for BrokenSignal {
+    type Output = ();
+    fn poll(self: std::pin::Pin<&mut Self>, _: &mut std::task::Context<'_>) -> std::task::Poll<()> {
+        panic!("{BOOM}")
+    }
+}
+
+impl Drop for BrokenSignal {
+    fn drop(&mut self) {
+        panic!("{BOOM}")
+    }
+}
+
+#[test]
+fn a_signal_that_panics_in_its_poll_and_in_its_drop_costs_only_its_job() {
+    run(async || {
+        let pool = started(builder().workers(1)).await;
+        let reply = pool.job(Echo(1)).delay(HOUR).cancel_on(BrokenSignal).send();
+        assert_eq!(reply.await, Err(JobError::Cancelled));
+        assert_eq!(pool.send(Echo(2)).await, Ok(2));
+        assert_eq!(pool.close().await.cause, actix_pool::Cause::Requested);
+    });
+}

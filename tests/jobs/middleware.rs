@@ -247,3 +247,27 @@ fn timing_gives_a_timed_out_attempt_its_own_times_though_it_is_retried() {
         });
     }
 }
+
+/// Counts the calls of `after` that get as far as making a timer.
+struct MakesTimer(Record<()>);
+
+impl Middleware for MakesTimer {
+    fn after(&self, _: &JobInfo, _: Result<(), &JobError>) -> Wait {
+        let timer = sleep(MS);
+        self.0.push(());
+        Some(Box::pin(timer))
+    }
+}
+
+#[test]
+fn middleware_has_a_runtime_even_for_a_job_whose_arbiter_stops() {
+    run(async || {
+        let (timers, gate) = (Record::new(), Gate::new());
+        let pool = started(builder().workers(1).middleware(MakesTimer(timers.clone()))).await;
+        let arbiter = pool.send(run_on_worker(|_, _| actix::Arbiter::current())).await.unwrap();
+        let held = pool.send(Hold(gate.clone()));
+        gate.reached_by(1).await;
+        arbiter.stop();
+        assert_eq!((held.await, timers.count()), (Err(JobError::WorkerStopped), 2));
+    });
+}

@@ -163,3 +163,19 @@ fn threads_that_share_a_users_queue_run_each_job_once() {
         assert_eq!(notes, Vec::from_iter(0..300));
     });
 }
+
+#[test]
+fn a_users_queue_is_rid_of_withdrawn_jobs_once_none_waits() {
+    run_paused(async || {
+        let queue = LowestFirst::default();
+        let pool = started(local(1).queue(queue.clone())).await;
+        let gate = occupy(&pool, 1).await;
+        (0..10).for_each(|_| drop(pool.send(Count)));
+        assert_eq!(queue.jobs.lock().unwrap().len(), 0);
+
+        let kept = pool.job(Count).priority(-1).send();
+        (0..10).for_each(|_| drop(pool.send(Count)));
+        gate.open();
+        assert_eq!((kept.await, queue.jobs.lock().unwrap().len()), (Ok(1), 0));
+    });
+}

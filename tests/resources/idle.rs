@@ -56,3 +56,25 @@ fn a_plain_job_wakes_neither_the_supervisor_nor_a_second_worker() {
         });
     });
 }
+
+#[test]
+fn a_job_withdrawn_before_its_turn_under_a_rate_limit_leaves_the_pool_asleep() {
+    alone(|| {
+        run(async || {
+            let pool = started(builder().workers(4).threads(2).rate_limit(1, HOUR).name("z")).await;
+            pool.send(Count).await.unwrap();
+            drop(pool.send(Count));
+            pool.wait_idle().await;
+
+            // A timer that was set for the job may fire once more. A pool that ticks has no quiet spell.
+            let clock = started(builder().workers(1)).await;
+            loop {
+                let before = asleep("z").await;
+                clock.send(Nap(200 * MS)).await.unwrap();
+                if threads_named("z") == before {
+                    break;
+                }
+            }
+        });
+    });
+}

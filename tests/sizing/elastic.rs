@@ -252,3 +252,18 @@ fn with_no_capacity_a_job_is_accepted_for_a_worker_yet_to_start() {
         gate.reached_by(3).await;
     });
 }
+
+#[test]
+fn a_spare_worker_retires_although_a_job_waited_for_another_at_its_timeout() {
+    run_paused(async || {
+        let pool = started(local().elastic(1..=2).workers(2).idle_timeout(SECOND)).await;
+        let mut homes = Vec::new();
+        for key in 0..3 {
+            homes.push(pool.job(WhoAreYou).key(key).send().await.unwrap());
+        }
+        assert_eq!(homes[0], homes[2]);
+        pool.job(Nap(5 * SECOND / 2)).key(0).do_send();
+        pool.job(Nap(HOUR)).key(2).do_send();
+        assert_workers_change(&pool, 3 * SECOND, 2, 1).await;
+    });
+}

@@ -180,3 +180,15 @@ fn grow_adds_workers_for_do_send_too_and_queues_the_rest() {
         }
     });
 }
+
+#[test]
+fn with_no_capacity_a_job_that_drops_another_gets_its_place() {
+    run_paused(async || {
+        let pool = started(local().workers(1).capacity(0).overflow(Overflow::DropOldest)).await;
+        let delayed = pool.job(Echo(1)).delay(HOUR).send();
+        let held = occupy(&pool, 1).await;
+        let newer = pool.send(Echo(2));
+        held.release().await;
+        assert_eq!((delayed.await, newer.await), (Err(JobError::Dropped), Ok(2)));
+    });
+}

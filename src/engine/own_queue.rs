@@ -1,0 +1,63 @@
+//! The user's own queue, which orders descriptions of the jobs that wait in the shared backlog.
+//!
+//! A job enters the backlog before its description enters the queue. The description of a job that has
+//! ended stays there until it is popped, since the queue has no other way out.
+
+use super::Core;
+use super::slot::Slot;
+use crate::job::Job;
+use crate::queue::Top;
+use crate::report::JobInfo;
+use crate::sync::SeqCst;
+
+impl Core {
+    pub(super) fn push_description(&self, job: JobInfo) {
+        if let Some(queue) = &self.config.users.queue {
+            self.call_hook("queue", || queue.push(job));
+            self.counters.in_user_queue.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// The count bounds any loop over this, whatever the user's queue does.
+    fn pop_description(&self) -> Option<JobInfo> {
+        let (queue, held) = (self.config.users.queue.as_ref()?, &self.counters.in_user_queue);
+        held.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1)).ok()?;
+        let job = self.call_hook("queue", || queue.pop()).flatten();
+        if job.is_none() {
+            // The queue may hold the entry still. A count that is too high costs nothing.
+            held.fetch_add(1, SeqCst);
+        }
+        job
+    }
+
+    /// Takes the job that the user's queue puts first, unless a job is tied to the worker.
+    pub(super) fn pop_by_own_order(&self, slot: &Slot) -> Option<Job> {
+        while slot.top.load(SeqCst) == Top::NONE && self.may_start(slot) {
+            let next = self.pop_description()?;
+            match self.change_backlog(None, |backlog| {
+                self.may_start(slot).then(|| backlog.remove(0, next.number, None))
+            }) {
+                Some(Some(job)) => {
+                    self.clear_descriptions();
+                    return Some(job);
+                }
+                Some(None) => {}
+                None => self.push_description(next),
+            }
+        }
+        None
+    }
+
+    /// Empties the user's queue if no job waits in the shared backlog.
+    pub(super) fn clear_descriptions(&self) {
+        let none_waits = || self.hints.top.load(SeqCst) == Top::NONE;
+        while none_waits()
+            && let Some(job) = self.pop_description()
+        {
+            // It may describe a job that has come meanwhile.
+            if !none_waits() {
+                return self.push_description(job);
+            }
+        }
+    }
+}
