@@ -123,12 +123,10 @@ impl Core {
                     return Err(refusal);
                 }
                 Err(refusal) => {
-                    if !std::mem::replace(&mut has_dropped, true) {
-                        need.tolerated =
-                            self.ledger.counts().waiting.saturating_sub(self.hints.capacity.load(SeqCst));
-                    }
-                    if !self.drop_oldest() {
-                        return Err(refusal);
+                    let excess =
+                        self.ledger.counts().waiting.saturating_sub(self.hints.capacity.load(SeqCst));
+                    if self.drop_oldest().ok_or(refusal)? && !std::mem::replace(&mut has_dropped, true) {
+                        need.tolerated = excess;
                     }
                 }
             }
@@ -178,7 +176,9 @@ impl Core {
         self.ledger.remember(&counts);
         let capacity = self.hints.capacity.load(SeqCst).saturating_add(need.tolerated);
         let to_wait = capacity.saturating_sub(counts.waiting + need.reserved);
-        let places = self.places().saturating_sub(self.detained());
+        // Read on both sides, since a retiring worker that is detained adds to the places too.
+        let detained = self.detained();
+        let places = self.places().saturating_sub(detained.max(self.detained()));
         // Held jobs take no worker, however far beyond the capacity they are.
         let beside_workers = capacity.max(self.counters.held.load(SeqCst));
         let in_all = beside_workers.saturating_add(places).saturating_sub(counts.live + need.reserved);
@@ -194,11 +194,15 @@ impl Core {
 
     /// How many jobs can run at once just now.
     pub(crate) fn places(&self) -> usize {
-        if self.has_signal(signal::PAUSED) { 0 } else { self.finishing() + self.hints.places.load(SeqCst) }
+        if self.has_signal(signal::PAUSED) {
+            return 0;
+        }
+        let settled = (self.finishing() > 0).then(|| self.roster.lock());
+        settled.as_ref().map_or(0, |_| self.finishing()) + self.hints.places.load(SeqCst)
     }
 
-    /// Says whether there was a job to drop.
-    fn drop_oldest(&self) -> bool {
+    /// Gives `None` if there is no job to drop, and `false` if the job has started or ended first.
+    fn drop_oldest(&self) -> Option<bool> {
         let waits =
             |ticket: &&Arc<Ticket>| matches!(ticket.state.lock().phase, Phase::Waiting | Phase::BackingOff);
         // The dropped job's hooks may send, which drops the next.
@@ -206,7 +210,7 @@ impl Core {
             let oldest = self.gates.lock().0.live.values().find(waits).cloned();
             oldest.map(|ticket| self.end_waiting(&ticket, JobError::Dropped))
         });
-        dropped.flatten().is_some()
+        dropped.flatten()
     }
 
     /// Accepts a ticket, puts its sender in line for room, or refuses it.

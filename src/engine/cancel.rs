@@ -27,7 +27,7 @@ impl Core {
         self.set_detained(slot, true);
         slot.set_order(if error == JobError::TimedOut { order::TIMED_OUT } else { order::CANCELLED }, true);
         slot.wake();
-        self.conclude(ticket, state, Err(error), backoff, 0);
+        self.conclude(ticket, state, Err(error), backoff, None);
         true
     }
 
@@ -41,7 +41,7 @@ impl Core {
             match (state.phase, state.attempt) {
                 (Phase::Offered | Phase::Ended, _) => return false,
                 (Phase::Waiting | Phase::BackingOff, _) => {
-                    self.end(ticket, state, Err(error), 0);
+                    self.end(ticket, state, Err(error), None);
                     return true;
                 }
                 (Phase::Running, attempt) => {
@@ -94,7 +94,7 @@ impl Core {
         }
         let state = ticket.state.lock();
         if state.phase == Phase::Waiting && state.attempt == 0 {
-            self.end(ticket, state, Err(JobError::Cancelled), 0);
+            self.end(ticket, state, Err(JobError::Cancelled), None);
         }
     }
 

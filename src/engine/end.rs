@@ -62,14 +62,14 @@ impl Core {
         let interrupted = seat.is_interrupted();
         let backoff = (!interrupted).then(|| self.backoff(ticket, attempt, outcome.as_deref())).flatten();
         slot.work.ticket.lock().take();
-        self.let_go_of_job(seat);
         let mut state = ticket.state.lock();
         if ticket.plan.is_some() {
             state.track().executing -= 1;
         }
         if state.phase == Phase::Running && state.attempt == attempt {
-            return self.conclude(ticket, state, outcome, backoff, seat.stripe);
+            return self.conclude(ticket, state, outcome, backoff, Some(seat));
         }
+        self.let_go_of_job(seat);
         slot.set_order(order::CANCELLED | order::TIMED_OUT, false);
         drop(state);
         if let Some(plan) = &ticket.plan {
@@ -125,14 +125,15 @@ impl Core {
         mut state: MutexGuard<'_, State>,
         outcome: Outcome<'_>,
         backoff: Option<std::time::Duration>,
-        stripe: usize,
+        seat: Option<&Seat>,
     ) {
         let (Some(plan), Some(_)) = (&ticket.plan, backoff) else {
-            return self.end(ticket, state, outcome, stripe);
+            return self.end(ticket, state, outcome, seat);
         };
         self.set_phase(ticket, &mut state, Phase::BackingOff);
         state.track().backoff = backoff;
         self.counters.retries.fetch_add(1, Relaxed);
+        seat.inspect(|seat| self.let_go_of_job(seat));
         self.ledger.interrupted();
         drop(state);
         // A stop that passed the job over as running has raised its signal by now.
@@ -148,7 +149,7 @@ impl Core {
         let state = ticket.state.lock();
         let waits = matches!(state.phase, Phase::Waiting | Phase::BackingOff);
         if waits {
-            self.end(ticket, state, Err(error), 0);
+            self.end(ticket, state, Err(error), None);
         }
         waits
     }
@@ -169,13 +170,13 @@ impl Core {
         }
     }
 
-    /// Steps 1 to 4.
+    /// Steps 1 to 4. `seat` is given if it is the job's own worker that ends it.
     pub(super) fn end(
         &self,
         ticket: &Arc<Ticket>,
         mut state: MutexGuard<'_, State>,
         outcome: Outcome<'_>,
-        stripe: usize,
+        seat: Option<&Seat>,
     ) {
         let (was, listener) = (state.phase, state.listener);
         let queued = was == Phase::Waiting && state.track.as_ref().is_none_or(|track| !track.held);
@@ -206,8 +207,9 @@ impl Core {
             None => {}
         }
 
+        seat.inspect(|seat| self.let_go_of_job(seat));
         match error {
-            None => self.ledger.succeeded(stripe),
+            None => self.ledger.succeeded(seat.map_or(0, |seat| seat.stripe)),
             Some(_) => self.ledger.failed(was == Phase::Running),
         }
         if let Some(plan) = plan {
@@ -284,7 +286,7 @@ impl Core {
     /// Takes an ended ticket out of the backlog. In a mailbox it stays, until there are too many.
     fn unqueue(&self, ticket: &Arc<Ticket>, tied_to: Option<usize>) {
         if self.take_from_backlog(ticket, tied_to) {
-            return self.clear_descriptions();
+            return;
         }
         let ended = self.counters.ended_in_mailbox.fetch_add(1, Relaxed);
         // A sweep costs as much as the endings that led to it, so each pays a constant share.

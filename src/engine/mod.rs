@@ -160,6 +160,7 @@ pub(crate) struct Core {
     ids: DashMap<Arc<str>, Arc<Ticket>>,
     categories: DashMap<Arc<str>, Arc<Category>>,
     events: OnceLock<tokio::sync::broadcast::Sender<Event>>,
+    changes: tokio::sync::watch::Sender<()>,
     commands: mpsc::UnboundedSender<Command>,
     /// The supervisor's, while that runs.
     runtime: Mutex<Option<tokio::runtime::Handle>>,
@@ -212,6 +213,7 @@ impl Core {
             ids: DashMap::new(),
             categories: DashMap::new(),
             events: OnceLock::new(),
+            changes: Default::default(),
             commands,
             runtime: Mutex::default(),
             look_sent: AtomicBool::new(false),

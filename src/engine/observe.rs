@@ -5,6 +5,7 @@ use std::cell::Cell;
 use futures::stream::{self, BoxStream, StreamExt};
 use slog::{error, info, warn};
 use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::sync::watch;
 
 use super::Core;
 use crate::error::JobError;
@@ -85,6 +86,18 @@ impl Core {
         if let Some(listeners) = self.events.get() {
             contain(|| _ = listeners.send(event));
         }
+        self.announce_change();
+    }
+
+    /// Gives an item after any event, and after a change of the bounds. Those that come together merge.
+    pub(crate) fn changes(&self) -> BoxStream<'static, ()> {
+        let next =
+            async |mut changes: watch::Receiver<()>| changes.changed().await.ok().map(|()| ((), changes));
+        stream::unfold(self.changes.subscribe(), next).fuse().boxed()
+    }
+
+    pub(super) fn announce_change(&self) {
+        contain(|| _ = self.changes.send(()));
     }
 
     /// Users' text goes through `Debug`, which escapes line breaks and control characters.

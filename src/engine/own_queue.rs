@@ -15,7 +15,21 @@ impl Core {
         if let Some(queue) = &self.config.users.queue {
             self.call_hook("queue", || queue.push(job));
             self.counters.in_user_queue.fetch_add(1, SeqCst);
+            self.note_leftovers();
         }
+    }
+
+    /// Calls the supervisor if the queue holds descriptions although no job waits. The caller does not pop
+    /// them itself: it may be a user who cancels jobs while holding the queue's lock.
+    #[inline]
+    pub(super) fn note_leftovers(&self) {
+        if self.counters.in_user_queue.load(SeqCst) > 0 && self.backlog_is_empty() {
+            self.look();
+        }
+    }
+
+    fn backlog_is_empty(&self) -> bool {
+        self.hints.top.load(SeqCst) == Top::NONE
     }
 
     /// The count bounds any loop over this, whatever the user's queue does.
@@ -37,10 +51,7 @@ impl Core {
             match self.change_backlog(None, |backlog| {
                 self.may_start(slot).then(|| backlog.remove(0, next.number, None))
             }) {
-                Some(Some(job)) => {
-                    self.clear_descriptions();
-                    return Some(job);
-                }
+                Some(Some(job)) => return Some(job),
                 Some(None) => {}
                 None => self.push_description(next),
             }
@@ -49,13 +60,12 @@ impl Core {
     }
 
     /// Empties the user's queue if no job waits in the shared backlog.
-    pub(super) fn clear_descriptions(&self) {
-        let none_waits = || self.hints.top.load(SeqCst) == Top::NONE;
-        while none_waits()
+    pub(crate) fn clear_descriptions(&self) {
+        while self.backlog_is_empty()
             && let Some(job) = self.pop_description()
         {
             // It may describe a job that has come meanwhile.
-            if !none_waits() {
+            if !self.backlog_is_empty() {
                 return self.push_description(job);
             }
         }

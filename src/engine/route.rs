@@ -261,6 +261,7 @@ impl Core {
         }
         drop(backlog);
         write_then_read();
+        self.note_leftovers();
         result
     }
 

@@ -70,17 +70,10 @@ impl Core {
                 ordered.push(id);
             }
         }
-        drop(roster);
-        // A worker moves from one count of places to the other, and must not be in both.
-        let recount = |retiring: bool| {
-            let slots = effects.touched.iter().map(|id| &self.slots[*id]);
-            slots
-                .filter(|slot| slot.has_order(order::RETIRE) == retiring)
-                .for_each(|slot| self.recount_finishing(slot));
-        };
-        recount(false);
+        // Under the roster's lock, for `places`: a worker may be moving from one of its counts to the other.
         self.publish_places(&crew);
-        recount(true);
+        effects.touched.iter().for_each(|id| self.recount_finishing(&self.slots[*id]));
+        drop(roster);
         let resized =
             (from != crew.tally.size && !crew.ending).then_some(Event::Resized { from, to: crew.tally.size });
         drop(crew);
@@ -275,6 +268,7 @@ impl Core {
             if size == crew.tally.size { Ok(()) } else { self.set_size(crew, Target::Exactly(size), &change) }
         });
         self.made_progress();
+        self.announce_change();
         self.look();
         answer
     }

@@ -9,9 +9,7 @@ use super::Core;
 use crate::error::JobError;
 use crate::job::{Spares, Ticket};
 use crate::queue::{Mailbox, Top};
-use crate::sync::{
-    AcqRel, Acquire, AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, Relaxed, SeqCst, write_then_read,
-};
+use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, Relaxed, SeqCst};
 
 /// The fewest workers for which a thread is taken to be meant for async jobs.
 const CROWD: usize = 16;
@@ -265,11 +263,10 @@ impl Core {
     pub(super) fn take_up_job(&self, seat: &Seat) {
         seat.slot.work.busy.store(true, Relaxed);
         self.ledger.started(seat.stripe);
-        write_then_read();
         self.note_if_retiring(&seat.slot);
     }
 
-    /// The worker lets go of its job. That must come before the job is counted as ended.
+    /// The worker lets go of its job. That comes after the job's hooks, just before it is counted as ended.
     #[inline]
     pub(super) fn let_go_of_job(&self, seat: &Seat) {
         seat.slot.work.busy.store(false, Relaxed);
@@ -284,11 +281,10 @@ impl Core {
     }
 
     /// Follows any change to whether the worker retires or is busy. Two threads may do so at once, so
-    /// each looks again after it has written.
+    /// each looks again after it has written. If both miss a change, the worker's departure mends it.
     #[cold]
     pub(super) fn recount_finishing(&self, slot: &Slot) {
         loop {
-            write_then_read();
             let finishing = slot.has_order(order::RETIRE) && slot.is_busy();
             if slot.finishing.load(SeqCst) == finishing {
                 return;
@@ -302,6 +298,10 @@ impl Core {
     }
 
     pub(super) fn set_detained(&self, slot: &Slot, detained: bool) {
+        if !detained {
+            // First, or the place that it has only while it is detained would seem free.
+            self.counters.finishing.set(&slot.finishing, false);
+        }
         self.counters.detained.set(&slot.detained, detained);
         self.note_if_retiring(slot);
     }

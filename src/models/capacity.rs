@@ -2,8 +2,8 @@
 
 use super::explore;
 use super::rig::{Rig, TRY, ask, keyed, no_options, outcome, tell};
-use crate::JobError;
-use crate::engine::Terms;
+use crate::engine::{Target, Terms};
+use crate::{JobError, Overflow};
 
 /// Detects: a job that is counted although another was accepted since the room was judged.
 #[test]
@@ -26,6 +26,36 @@ fn without_capacity_one_free_worker_lets_in_one_job() {
         let rival = rig.spawn(|core| tell(core, 1, TRY));
         let accepted = rig.beside_last_worker(|rig| tell(&rig.core, 2, TRY));
         assert_ne!(accepted, rival.join().unwrap());
+        rig.settle();
+        let stats = rig.core.stats();
+        assert_eq!((stats.running, stats.waiting), (1, 0));
+    });
+}
+
+/// Detects: a sender that adds up the two counts of places without the roster's lock.
+#[test]
+fn a_busy_worker_that_retires_and_is_called_back_never_seems_free() {
+    explore(2, || {
+        let mut rig = Rig::new(1, |config| config.capacity = 0);
+        rig.workers[0].gets_stuck = true;
+        assert!(tell(&rig.core, 1, TRY));
+        rig.settle();
+        let sender = rig.spawn(|core| tell(core, 2, TRY));
+        drop([0, 1].map(|size| rig.core.resize(Target::Exactly(size))));
+        assert!(!sender.join().unwrap());
+    });
+}
+
+/// Detects: a sender that takes the place of a job which started before it could be dropped.
+#[test]
+fn without_capacity_a_job_gets_in_only_by_dropping_one() {
+    explore(2, || {
+        let mut rig = Rig::new(1, |config| {
+            (config.capacity, config.overflow, config.steers_all) = (0, Overflow::DropOldest, true);
+        });
+        rig.workers[0].gets_stuck = true;
+        assert!(tell(&rig.core, 1, TRY));
+        rig.beside_last_worker(|rig| tell(&rig.core, 2, TRY));
         rig.settle();
         let stats = rig.core.stats();
         assert_eq!((stats.running, stats.waiting), (1, 0));

@@ -55,6 +55,7 @@ impl Duties {
     /// Sees to everything that is due. Ready once the pool has nothing left.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let timers = self.core.fire_timers();
+        self.core.clear_descriptions();
         let (stuck, load) = (self.core.watch_threads(), self.core.follow_load());
         let (workers, respawn) = self.core.take_unspawned();
         // A worker that lost its thread has said so first, and must not be seated there again.

@@ -14,7 +14,7 @@ use crate::engine::{Patience, Reservation, Terms};
 use crate::guard::contain;
 use crate::job::Listener;
 use crate::pool::{JobHandle, Pool};
-use crate::report::{DeadLetter, Event};
+use crate::report::DeadLetter;
 
 /// How many jobs are pulled, and how many settled, before other tasks get a turn.
 const BATCH: usize = 128;
@@ -33,8 +33,8 @@ pub struct Serve<W, S: Source> {
     pulled: FuturesUnordered<Pulled<S>>,
     /// How many jobs have been pulled so far.
     count: u64,
-    /// Wakes the task when the pool resizes, resumes or closes. `None` once pulling has ended.
-    events: Option<BoxStream<'static, Event>>,
+    /// Wakes the task when the pool resizes, gets new bounds, resumes or closes. `None` once pulling has ended.
+    changes: Option<BoxStream<'static, ()>>,
     /// A turn in the line for room, while the pool is full.
     turn: Option<Reservation>,
 }
@@ -64,7 +64,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
             source: Some(source),
             pulled: FuturesUnordered::new(),
             count: 0,
-            events: Some(self.events()),
+            changes: Some(self.core.changes()),
             turn: None,
         }
     }
@@ -90,7 +90,7 @@ impl<W, S: Source> Serve<W, S> {
 
     fn stop_pulling(&mut self) {
         self.turn = None;
-        if let (Some(_), Some(source)) = (self.events.take(), &mut self.source) {
+        if let (Some(_), Some(source)) = (self.changes.take(), &mut self.source) {
             source.close();
         }
     }
@@ -155,8 +155,8 @@ where
 
     /// Pulls what there is room for, and says whether there may be more to do at once.
     fn pull(&mut self, cx: &mut TaskContext<'_>) -> bool {
-        let Some(events) = &mut self.events else { return false };
-        let stirred = (0..BATCH).all(|_| matches!(events.poll_next_unpin(cx), Poll::Ready(Some(_))));
+        let Some(changes) = &mut self.changes else { return false };
+        let stirred = (0..BATCH).all(|_| matches!(changes.poll_next_unpin(cx), Poll::Ready(Some(()))));
         let room = self.room(cx);
         let mut pulled_any = false;
         for left in (1..=room).rev().take(BATCH) {
@@ -206,7 +206,7 @@ where
             cx.waker().wake_by_ref();
         }
         let flushed = self.source.as_mut().is_some_and(|source| source.poll_flush(cx).is_ready());
-        let done = flushed && self.events.is_none() && self.pulled.is_empty();
+        let done = flushed && self.changes.is_none() && self.pulled.is_empty();
         self.source.take_if(|_| done).map_or(Poll::Pending, Poll::Ready)
     }
 }

@@ -170,12 +170,28 @@ fn a_users_queue_is_rid_of_withdrawn_jobs_once_none_waits() {
         let queue = LowestFirst::default();
         let pool = started(local(1).queue(queue.clone())).await;
         let gate = occupy(&pool, 1).await;
-        (0..10).for_each(|_| drop(pool.send(Count)));
+        (0..10).for_each(|id| pool.job(Count).id(id).do_send());
+        // Under the queue's own lock, which a `pop` on this thread would wait for.
+        assert!(queue.jobs.lock().unwrap().iter().all(|job| pool.cancel(job.id.as_ref().unwrap())));
+        settle().await;
         assert_eq!(queue.jobs.lock().unwrap().len(), 0);
 
         let kept = pool.job(Count).priority(-1).send();
         (0..10).for_each(|_| drop(pool.send(Count)));
         gate.open();
+        settle().await;
         assert_eq!((kept.await, queue.jobs.lock().unwrap().len()), (Ok(1), 0));
+    });
+}
+
+#[test]
+fn a_users_queue_is_rid_of_the_jobs_that_failed_starts_have_ended() {
+    run_paused(async || {
+        let queue = LowestFirst::default();
+        let builder = actix_pool::PoolSupervisor::try_builder(|_| Err::<Worker, _>("down"));
+        let pool = builder.workers(1).queue(queue.clone()).on_current_arbiter().start().unwrap();
+        assert_eq!(pool.send(Count).await, Err(JobError::StartFailed("down".into())));
+        settle().await;
+        assert_eq!(queue.jobs.lock().unwrap().len(), 0);
     });
 }

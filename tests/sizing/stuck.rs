@@ -201,3 +201,17 @@ fn a_worker_that_gets_stuck_after_a_quiet_spell_is_reported_and_recovers() {
         assert!(stuck >= 1 && (health.len() - stuck).abs_diff(stuck) <= 1, "{health:?}");
     });
 }
+
+#[test]
+fn a_worker_that_is_stuck_in_a_hook_leaves_its_replacement_free_for_a_sender() {
+    run(async || {
+        let pool = started(builder().workers(1).capacity(0).stuck_after(100 * MS).replace_stuck(1)).await;
+        let gate = Gate::new();
+        let blocks = gate.clone();
+        pool.job(Echo(1)).on_end(move |_| blocks.pass_blocking()).do_send();
+        gate.reached_by(1).await;
+        assert_eq!(pool.send(Echo(2)).await, Ok(2));
+        gate.open();
+        assert_at_rest(pool.close().await.stats);
+    });
+}

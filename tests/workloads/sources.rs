@@ -335,3 +335,15 @@ fn a_repeated_job_that_crashes_is_a_dead_letter_each_time() {
         assert_at_rest(pool.stats());
     });
 }
+
+#[test]
+fn a_source_is_pulled_for_the_workers_that_wider_bounds_allow() {
+    run_paused(async || {
+        let (pool, gate) = (started(builder().elastic(1..=1).on_current_arbiter()).await, Gate::new());
+        actix::spawn(pool.serve(actix_pool::Repeat(Hold(gate.clone()))));
+        tokio::time::sleep(SECOND).await;
+        pool.set_bounds(1..=8).await.unwrap();
+        tokio::time::sleep(SECOND).await;
+        assert_eq!(gate.arrivals(), 8);
+    });
+}
