@@ -27,13 +27,29 @@ fn round_robin_gives_each_worker_its_turn() {
 #[test]
 fn without_stealing_a_job_waits_for_its_own_worker() {
     run_paused(async || {
-        let pool = started(local(2).dispatch(Dispatch::RoundRobin).steal(false)).await;
-        let gate = occupy(&pool, 1).await;
-        let workers = workers_of(&pool, 10);
-        settle().await;
-        assert_eq!((pool.stats().waiting, pool.stats().idle), (5, 1));
-        gate.open();
-        assert_eq!(workers.await.into_iter().sum::<usize>(), 5);
+        for builder in [local(2), local(2).elastic(2..=2)] {
+            let pool = started(builder.dispatch(Dispatch::RoundRobin).steal(false)).await;
+            let gate = occupy(&pool, 1).await;
+            let workers = workers_of(&pool, 10);
+            settle().await;
+            assert_eq!((pool.stats().waiting, pool.stats().idle), (5, 1));
+            gate.open();
+            assert_eq!(workers.await.into_iter().sum::<usize>(), 5);
+        }
+    });
+}
+
+#[test]
+fn least_loaded_does_not_take_a_worker_that_waits_for_its_turn_to_be_free() {
+    run_paused(async || {
+        let pool = started(local(2).steal(false).rate_limit(1, HOUR)).await;
+        pool.send(Count).await.unwrap();
+        let mut replies = Vec::new();
+        for _ in 0..6 {
+            settle().await;
+            replies.push(pool.send(WhoAreYou));
+        }
+        assert_eq!(sorted(try_join_all(replies).await.unwrap()), [0, 0, 0, 1, 1, 1]);
     });
 }
 

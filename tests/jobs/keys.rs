@@ -259,3 +259,38 @@ fn a_panic_in_key_by_refuses_that_job_alone() {
         assert_eq!((refused.message, pool.send(Echo(1)).await), (Echo(0), Ok(1)));
     });
 }
+
+#[test]
+fn new_keys_take_the_workers_in_turn_unless_a_busy_pool_can_grow() {
+    for builder in [local(2), local(2).elastic(2..=2), local(2).overflow(actix_pool::Overflow::Grow(1))] {
+        run_paused(async move || {
+            let pool = started(builder).await;
+            (1..=2).for_each(|hours| pool.do_send(Nap(hours * HOUR)));
+            settle().await;
+            let workers =
+                futures::future::try_join_all((0..6).map(|key| pool.job(WhoAreYou).key(key).send()));
+            assert_eq!(workers.await, Ok(vec![0, 1, 0, 1, 0, 1]));
+        });
+    }
+    run_paused(async || {
+        let pool = started(local(2).elastic(2..=3)).await;
+        for key in 0..4 {
+            settle().await;
+            assert_eq!(pool.job(WhoAreYou).key(key).send().await, Ok(key % 2));
+        }
+    });
+}
+
+#[test]
+fn a_key_that_waits_for_a_retiring_worker_moves_on_at_once() {
+    run_paused(async || {
+        let (pool, log) = (started(local(2)).await, Log::new());
+        pool.job(Nap(SECOND)).key(0).do_send();
+        pool.job(Nap(HOUR)).key(1).do_send();
+        pool.job(Count).key(2).do_send();
+        pool.job(log.task(0)).key(3).do_send();
+        settle().await;
+        pool.resize(1).await.unwrap();
+        assert_eq!(log.take(|start| (start.worker, start.at)), [(0, 1000)]);
+    });
+}

@@ -1,6 +1,7 @@
 //! The shared queue, and a user's own router.
 
-use actix_pool::{Dispatch, PoolBuilder};
+use actix::{AsyncContext, WrapFuture};
+use actix_pool::{Dispatch, PoolBuilder, WorkerContext};
 
 use crate::kit::*;
 use crate::support::*;
@@ -86,5 +87,33 @@ fn a_key_outranks_the_router() {
         finish(&pool).await;
         let workers = log.take(|start| start.worker);
         assert_eq!(workers, [workers[0]; 3]);
+    });
+}
+
+#[test]
+fn a_shared_queue_keeps_one_order_for_jobs_from_inside_and_outside() {
+    run_paused(async || {
+        let (pool, log) = (started(local(2).dispatch(Dispatch::Shared)).await, Log::new());
+        let gate = occupy(&pool, 1).await;
+        let pushed = [log.task(0), log.task(1)];
+        let parent = run_on_worker(|worker, ctx| {
+            pushed.into_iter().for_each(|task| ctx.pool().do_send(task));
+            ctx.wait(tokio::time::sleep(HOUR).into_actor(worker));
+        });
+        pool.send(parent).await.unwrap();
+        (2..4).for_each(|number| pool.do_send(log.task(number)));
+        gate.open();
+        log.starts.reaches(4).await;
+        assert_eq!(log.order(), [0, 1, 2, 3]);
+    });
+}
+
+#[test]
+fn a_routers_choice_holds_for_a_job_of_a_limited_category() {
+    run_paused(async || {
+        let (pool, log) = (started(by_number(3).steal(false).category_limit("few", 2)).await, Log::new());
+        (0..2).for_each(|_| pool.job(log.task(1).taking(SECOND)).category("few").do_send());
+        finish(&pool).await;
+        assert_eq!(log.take(|start| (start.worker, start.at)), [(1, 0), (1, 1000)]);
     });
 }

@@ -276,3 +276,17 @@ fn a_timed_close_does_not_wait_for_a_worker_that_never_starts() {
         assert_eq!((report.unstarted.len(), report.abandoned, start.elapsed()), (1, 0, SECOND));
     });
 }
+
+#[test]
+fn many_wait_for_the_pool_to_be_idle_and_none_hears_early() {
+    run_paused(async || {
+        let pool = started(local().workers(1)).await;
+        let held = occupy(&pool, 1).await;
+        let mut waits: Vec<_> = (0..40).map(|_| pool.wait_idle()).step_by(2).collect();
+        for wait in &mut waits {
+            assert!(stays_pending(wait).await);
+        }
+        held.release().await;
+        futures::future::join_all(waits).await;
+    });
+}
