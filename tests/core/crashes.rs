@@ -200,3 +200,18 @@ fn a_crash_leaves_the_other_workers_of_its_thread_their_state_and_their_jobs() {
         assert_eq!(pool.close().await.stats.restarts, 1);
     });
 }
+
+#[test]
+fn a_worker_that_crashes_again_and_again_leaves_its_threads_other_tasks_their_turns() {
+    run_paused(async || {
+        let pool = started(local(1)).await;
+        let first = pool.send(Crash);
+        (0..2000).for_each(|_| pool.do_send(Crash));
+        let watcher = pool.clone();
+        let left = actix::spawn(async move { (first.await, watcher.stats().waiting) });
+        let (outcome, waiting) = left.await.unwrap();
+        assert_eq!(outcome, Err(boom()));
+        assert!(waiting > 1900, "{waiting}");
+        pool.abort().await;
+    });
+}

@@ -160,8 +160,8 @@ fn shutdown_does_not_wait_out_a_start_backoff() {
     });
 }
 
-fn broken() -> actix_pool::PoolBuilder<Worker> {
-    actix_pool::PoolSupervisor::try_builder(|_| Err::<Worker, _>("broken")).on_current_arbiter()
+fn broken() -> PoolBuilder<Worker> {
+    PoolSupervisor::try_builder(|_| Err::<Worker, _>("broken")).on_current_arbiter()
 }
 
 #[test]
@@ -181,5 +181,42 @@ fn the_failed_start_of_a_worker_that_is_retiring_ends_no_job() {
         pool.do_send(Echo(1));
         pool.resize(0).await.unwrap();
         assert_eq!((pool.stats().failed, pool.stats().waiting), (0, 1));
+    });
+}
+
+#[test]
+fn an_arbiter_that_stops_while_its_worker_is_built_is_a_failed_start() {
+    run(async || {
+        let (gate, builds) = (Gate::new(), Census::new());
+        let first_build = gate.clone();
+        let factory = move |_| {
+            let (gate, is_first) = (first_build.clone(), (builds.token(), builds.made() == 1).1);
+            async move {
+                if is_first {
+                    gate.pass().await;
+                    Arbiter::current().stop();
+                    std::future::pending::<()>().await;
+                }
+                Ok::<_, String>(Worker::default())
+            }
+        };
+        let pool = PoolSupervisor::async_builder(factory).workers(1).start().unwrap();
+        let mut events = pool.events();
+        gate.open();
+        let reason = JobError::StartFailed("its arbiter stopped".into());
+        assert_eq!(
+            next_event(&mut events, |_| true).await,
+            actix_pool::Event::WorkerCrashed { worker: 0, reason }
+        );
+        assert_eq!(pool.send(Echo(1)).await, Ok(1));
+    });
+}
+
+#[test]
+fn a_worker_that_stops_in_started_has_failed_to_start() {
+    run_paused(async || {
+        let pool = Script::new().on_start(|ctx| ctx.stop()).builder().on_current_arbiter().start().unwrap();
+        let outcome = tokio::time::timeout(HOUR, pool.send(Add(1))).await;
+        assert_eq!(outcome, Ok(Err(JobError::StartFailed("it stopped while starting".into()))));
     });
 }

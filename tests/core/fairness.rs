@@ -113,19 +113,22 @@ impl Handler<Chain> for Worker {
 
 #[test]
 fn a_job_behind_a_long_one_is_stolen_though_the_thief_has_jobs_of_its_own() {
-    run_paused(async || {
-        let pool = started(builder().workers(2).on_current_arbiter()).await;
-        let gate = Gate::new();
-        pool.do_send(Hold(gate.clone()));
-        gate.reached_by(1).await;
-        pool.do_send(Chain);
-        sleep(10 * MS).await;
-        // A burst that is long enough to reach both mailboxes.
-        let burst = join_all((0..200).map(|number| pool.send(Echo(number))));
-        let replies = tokio::time::timeout(SECOND, burst).await.expect("no job starves");
-        assert_eq!(replies, (0..200).map(Ok).collect::<Vec<_>>());
-        pool.abort().await;
-    });
+    // The thief's own jobs are in its mailbox, or else tied to it.
+    for builder in [builder(), builder().options(JobOptions::<Chain>::new().key(1))] {
+        run_paused(async || {
+            let pool = started(builder.workers(2).on_current_arbiter()).await;
+            let gate = Gate::new();
+            pool.do_send(Chain);
+            pool.do_send(Hold(gate.clone()));
+            gate.reached_by(1).await;
+            sleep(10 * MS).await;
+            // A burst that is long enough to reach both mailboxes.
+            let burst = join_all((0..200).map(|number| pool.send(Echo(number))));
+            let replies = tokio::time::timeout(SECOND, burst).await.expect("no job starves");
+            assert_eq!(replies, (0..200).map(Ok).collect::<Vec<_>>());
+            pool.abort().await;
+        });
+    }
 }
 
 #[test]
