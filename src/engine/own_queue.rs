@@ -23,9 +23,14 @@ impl Core {
     /// them itself: it may be a user who cancels jobs while holding the queue's lock.
     #[inline]
     pub(super) fn note_leftovers(&self) {
-        if self.counters.in_user_queue.load(SeqCst) > 0 && self.backlog_is_empty() {
+        if self.has_leftovers() {
             self.look();
         }
+    }
+
+    /// In this order, since a waiting job is in the backlog before its description is counted.
+    fn has_leftovers(&self) -> bool {
+        self.counters.in_user_queue.load(SeqCst) > 0 && self.backlog_is_empty()
     }
 
     fn backlog_is_empty(&self) -> bool {
@@ -61,7 +66,7 @@ impl Core {
 
     /// Empties the user's queue if no job waits in the shared backlog.
     pub(crate) fn clear_descriptions(&self) {
-        while self.backlog_is_empty()
+        while self.has_leftovers()
             && let Some(job) = self.pop_description()
         {
             // It may describe a job that has come meanwhile.

@@ -61,6 +61,22 @@ fn a_job_sent_while_every_thread_is_blocked_runs_on_the_first_that_is_free() {
     });
 }
 
+#[test]
+fn a_job_leaves_a_shared_thread_that_a_spawned_task_blocks() {
+    run(async || {
+        let pool = started(builder().workers(4).threads(2).dispatch(Dispatch::RoundRobin)).await;
+        let gate = Gate::new();
+        let blocks = gate.clone();
+        pool.do_send(run_on_worker(|_, _| drop(actix::spawn(async move { blocks.pass_blocking() }))));
+        gate.reached_by(1).await;
+        for number in 0..4 {
+            assert_eq!(pool.send(Echo(number)).await, Ok(number));
+        }
+        gate.open();
+        assert_at_rest(pool.close().await.stats);
+    });
+}
+
 /// Blocks its thread at the first gate, yields once, and blocks it at the second.
 #[derive(Message)]
 #[rtype(result = "()")]

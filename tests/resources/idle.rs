@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use actix_pool::{Pool, PoolBuilder};
+
 use crate::process::*;
 use crate::support::*;
 
@@ -57,17 +59,17 @@ fn a_plain_job_wakes_neither_the_supervisor_nor_a_second_worker() {
     });
 }
 
-#[test]
-fn a_job_withdrawn_before_its_turn_under_a_rate_limit_leaves_the_pool_asleep() {
-    alone(|| {
-        run(async || {
-            let pool = started(builder().workers(4).threads(2).rate_limit(1, HOUR).name("z")).await;
+/// Makes a pool whose workers share threads, and waits for a spell in which none of its threads wakes.
+///
+/// A timer that `prepare` has caused may fire once more. A pool that ticks has no such spell.
+fn goes_quiet(builder: PoolBuilder<Worker>, prepare: fn(&Pool<Worker>)) {
+    alone(move || {
+        run(async move || {
+            let pool = started(builder.workers(4).threads(2).name("z")).await;
+            let clock = started(crate::support::builder().workers(1)).await;
+            asleep("z").await;
             pool.send(Count).await.unwrap();
-            drop(pool.send(Count));
-            pool.wait_idle().await;
-
-            // A timer that was set for the job may fire once more. A pool that ticks has no quiet spell.
-            let clock = started(builder().workers(1)).await;
+            prepare(&pool);
             loop {
                 let before = asleep("z").await;
                 clock.send(Nap(200 * MS)).await.unwrap();
@@ -77,4 +79,22 @@ fn a_job_withdrawn_before_its_turn_under_a_rate_limit_leaves_the_pool_asleep() {
             }
         });
     });
+}
+
+#[test]
+fn a_job_withdrawn_before_its_turn_under_a_rate_limit_leaves_the_pool_asleep() {
+    goes_quiet(builder().rate_limit(1, HOUR), |pool| drop(pool.send(Count)));
+}
+
+#[test]
+fn a_paused_pool_with_a_backlog_on_shared_threads_goes_to_sleep() {
+    goes_quiet(builder(), |pool| {
+        pool.pause();
+        pool.do_send(Count);
+    });
+}
+
+#[test]
+fn a_pool_with_a_delayed_job_on_shared_threads_goes_to_sleep() {
+    goes_quiet(builder(), |pool| pool.job(Count).delay(HOUR).do_send());
 }

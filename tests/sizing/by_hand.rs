@@ -268,3 +268,29 @@ fn a_closing_pool_refuses_changes_of_size() {
         assert_at_rest(closed.await.stats);
     });
 }
+
+/// Blocks its thread at the gate when it stops.
+struct SlowToLeave(Gate);
+
+impl actix::Actor for SlowToLeave {
+    type Context = actix::Context<Self>;
+    fn stopped(&mut self, _: &mut Self::Context) {
+        self.0.pass_blocking();
+    }
+}
+
+#[test]
+fn a_worker_that_has_begun_to_leave_is_not_called_back() {
+    run(async || {
+        let gate = Gate::new();
+        let exit = gate.clone();
+        let builder = actix_pool::PoolSupervisor::builder(move || SlowToLeave(exit.clone()));
+        let pool = started(builder.workers(1).threads(2)).await;
+        let shrunk = pool.resize(0);
+        gate.reached_by(1).await;
+        pool.grow(1).await.unwrap();
+        assert_eq!((pool.stats().size, pool.stats().workers), (1, 2));
+        gate.open();
+        shrunk.await.unwrap();
+    });
+}

@@ -215,3 +215,15 @@ fn a_worker_that_is_stuck_in_a_hook_leaves_its_replacement_free_for_a_sender() {
         assert_at_rest(pool.close().await.stats);
     });
 }
+
+#[test]
+fn a_worker_that_was_never_stuck_never_recovers() {
+    run(async || {
+        let pool = started(builder().workers(1).stuck_after(HOUR)).await;
+        let mut events = pool.events();
+        for number in 0..3 {
+            assert_eq!(pool.send(Echo(number)).await, Ok(number));
+        }
+        assert_eq!(news(&mut events), []);
+    });
+}
