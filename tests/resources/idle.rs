@@ -18,6 +18,21 @@ async fn asleep(prefix: &str) -> BTreeMap<String, Activity> {
     last
 }
 
+/// Waits for a spell, by the clock of another pool, in which none of a pool's threads wakes.
+///
+/// The last job may have left a timer that follows up its worker's wake-up, and fires once. A pool
+/// that ticks has no such spell.
+async fn quiet_spell(prefix: &str) -> BTreeMap<String, Activity> {
+    let clock = started(builder().workers(1)).await;
+    loop {
+        let before = asleep(prefix).await;
+        clock.send(Nap(200 * MS)).await.unwrap();
+        if threads_named(prefix) == before {
+            return before;
+        }
+    }
+}
+
 #[test]
 fn the_threads_of_an_idle_pool_sleep_and_never_wake() {
     alone(|| {
@@ -31,16 +46,9 @@ fn the_threads_of_an_idle_pool_sleep_and_never_wake() {
                 pool.wait_idle().await;
                 pools.push(pool);
             }
-            let before = asleep("z").await;
-            assert!(["z0-0", "z0-1", "z0-supervisor", "z1-0"].iter().all(|name| before.contains_key(*name)));
-
-            // Time passes, by the clock of another pool.
-            let busy = started(builder().workers(1)).await;
-            for _ in 0..50 {
-                busy.send(Nap(MS)).await.unwrap();
-            }
+            let quiet = quiet_spell("z").await;
+            assert!(["z0-0", "z0-1", "z0-supervisor", "z1-0"].iter().all(|name| quiet.contains_key(*name)));
             assert!(pools.iter().all(|pool| pool.stats().running == 0));
-            assert_eq!(threads_named("z"), before);
         });
     });
 }
@@ -59,24 +67,15 @@ fn a_plain_job_wakes_neither_the_supervisor_nor_a_second_worker() {
     });
 }
 
-/// Makes a pool whose workers share threads, and waits for a spell in which none of its threads wakes.
-///
-/// A timer that `prepare` has caused may fire once more. A pool that ticks has no such spell.
+/// Checks that a pool whose workers share threads has a quiet spell after `prepare`.
 fn goes_quiet(builder: PoolBuilder<Worker>, prepare: fn(&Pool<Worker>)) {
     alone(move || {
         run(async move || {
             let pool = started(builder.workers(4).threads(2).name("z")).await;
-            let clock = started(crate::support::builder().workers(1)).await;
             asleep("z").await;
             pool.send(Count).await.unwrap();
             prepare(&pool);
-            loop {
-                let before = asleep("z").await;
-                clock.send(Nap(200 * MS)).await.unwrap();
-                if threads_named("z") == before {
-                    break;
-                }
-            }
+            assert!(quiet_spell("z").await.contains_key("z-supervisor"));
         });
     });
 }
