@@ -2,28 +2,34 @@
 
 use std::time::{Duration, Instant};
 
+use tokio::runtime::Handle;
+
 /// Longer than this means never, and keeps every sum clear of overflow.
 const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
 /// Which clock a pool reads.
-#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Clock {
     /// The operating system's: the pool's threads have runtimes of their own.
     System,
-    /// The current runtime's, which a test may have paused.
-    Runtime,
+    /// That of this runtime, which a test may have paused, whichever thread asks.
+    Runtime(Handle),
 }
 
 impl Clock {
-    pub(crate) fn now(self) -> Instant {
+    pub(crate) fn now(&self) -> Instant {
         match self {
             Self::System => Instant::now(),
-            Self::Runtime => tokio::time::Instant::now().into_std(),
+            Self::Runtime(runtime) => {
+                // Entering would panic on a thread whose locals are being destroyed.
+                let may_enter = !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
+                let _entered = may_enter.then(|| runtime.enter());
+                tokio::time::Instant::now().into_std()
+            }
         }
     }
 
     /// The moment `delay` from now, or `None` for never.
-    pub(crate) fn after(self, delay: Duration) -> Option<Instant> {
+    pub(crate) fn after(&self, delay: Duration) -> Option<Instant> {
         later(self.now(), delay)
     }
 }

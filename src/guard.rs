@@ -3,6 +3,8 @@
 use std::any::Any;
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
 use std::thread::LocalKey;
 
 /// Runs `f`, and turns a panic into its message.
@@ -21,6 +23,17 @@ pub(crate) fn contain(f: impl FnOnce()) {
 #[inline]
 pub(crate) fn discard<T>(value: T) {
     contain(|| drop(value));
+}
+
+/// Runs `f` outside tokio's budget for this task. An executor inside `f`, such as futures' `block_on`, would
+/// use that up, and then wait for ever for the task to yield.
+#[inline]
+pub(crate) fn unbudgeted<T>(f: impl FnOnce() -> T) -> T {
+    let lifted = pin!(tokio::task::unconstrained(async { f() }));
+    match lifted.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("the block awaits nothing"),
+    }
 }
 
 /// Runs `f`, which may call a hook that leads back here, unless this thread is four deep already.

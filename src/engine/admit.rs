@@ -13,7 +13,7 @@ use crate::error::{JobError, Refusal};
 use crate::guard::nest;
 use crate::job::{Phase, Ticket};
 use crate::policy::Overflow;
-use crate::queue::Intake;
+use crate::queue::{Counts, Intake};
 use crate::sync::{Relaxed, SeqCst};
 
 /// The terms on which a job is offered.
@@ -44,8 +44,9 @@ pub(crate) enum Patience {
     Wait,
     /// Waits under any policy, without a time limit, and through a drain.
     Always,
-    /// Holds a reservation, so it needs no room, and waits only through a drain.
-    Reserved,
+    /// Holds the reservation with this turn, so it needs no room, and waits only through a drain.
+    #[cfg_attr(not(feature = "tower"), expect(dead_code, reason = "only tower calls with a reservation"))]
+    Reserved(u64),
 }
 
 /// What kind of room is asked for.
@@ -137,7 +138,7 @@ impl Core {
         match terms.patience {
             Patience::Refuse => false,
             Patience::Wait => !self.bounds_every_job(),
-            Patience::Always | Patience::Reserved => true,
+            Patience::Always | Patience::Reserved(_) => true,
         }
     }
 
@@ -172,8 +173,18 @@ impl Core {
 
     /// How many more jobs may wait, and how many may be accepted counting free workers.
     pub(super) fn room_for(&self, need: Need) -> (usize, usize) {
-        let counts = self.ledger.counts();
-        self.ledger.remember(&counts);
+        loop {
+            let (before, counts) = (self.ledger.intake(), self.ledger.counts());
+            self.ledger.remember(&counts);
+            let room = self.room_by(counts, need);
+            // Jobs that came while the counts were read seem to wait, though they may have ended.
+            if room.1 > 0 || self.room_by(counts.without_jobs_since(before), need).1 == 0 {
+                return room;
+            }
+        }
+    }
+
+    fn room_by(&self, counts: Counts, need: Need) -> (usize, usize) {
         let capacity = self.hints.capacity.load(SeqCst).saturating_add(need.tolerated);
         let to_wait = capacity.saturating_sub(counts.waiting + need.reserved);
         // Read on both sides, since a retiring worker that is detained adds to the places too.
@@ -219,16 +230,20 @@ impl Core {
     pub(crate) fn offer(self: &Arc<Self>, ticket: &Arc<Ticket>, terms: Terms) -> Result<(), Refusal> {
         let plan = ticket.plan.as_deref();
         let checked = plan.map_or(Ok(()), |plan| self.register(ticket, plan));
-        match checked.and_then(|()| self.admit(1, terms, ticket.is_gated())) {
+        let admit = |()| match terms.patience {
+            Patience::Reserved(turn) => self.use_reservation(turn, || self.admit(1, terms, false)),
+            _ => self.admit(1, terms, ticket.is_gated()),
+        };
+        match checked.and_then(admit) {
             Ok(admitted) => {
                 self.accept(ticket, admitted.first);
                 // A place beyond the capacity was reserved only because a worker is free.
-                let beyond_capacity = terms.patience == Patience::Reserved
+                let beyond_capacity = matches!(terms.patience, Patience::Reserved(_))
                     && self.ledger.counts().waiting > self.hints.capacity.load(SeqCst);
                 self.launch(ticket, admitted.for_free_worker || beyond_capacity);
             }
             Err(Refusal::Full | Refusal::Draining)
-                if matches!(terms.patience, Patience::Always | Patience::Reserved) =>
+                if matches!(terms.patience, Patience::Always | Patience::Reserved(_)) =>
             {
                 self.wait_for_room(ticket, false)
             }

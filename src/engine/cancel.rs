@@ -88,13 +88,21 @@ impl Core {
     }
 
     /// Ends a job that has never started, and leaves any other alone.
-    pub(crate) fn withdraw(&self, ticket: &Arc<Ticket>) {
+    fn withdraw(&self, ticket: &Arc<Ticket>) {
         if ticket.state.lock().phase == Phase::Offered {
             self.leave_line(ticket, Refusal::Cancelled);
         }
         let state = ticket.state.lock();
         if state.phase == Phase::Waiting && state.attempt == 0 {
             self.end(ticket, state, Err(JobError::Cancelled), None);
+        }
+    }
+
+    /// Ends a job that waits or backs off, and lets one that runs have no further attempt.
+    pub(crate) fn take_back(&self, ticket: &Arc<Ticket>) {
+        ticket.state.lock().is_last_attempt = true;
+        if !self.leave_line(ticket, Refusal::Cancelled) {
+            self.end_waiting(ticket, JobError::Cancelled);
         }
     }
 

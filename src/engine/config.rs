@@ -33,6 +33,8 @@ pub(crate) struct Config {
     pub(crate) replace_stuck: usize,
     pub(crate) threads: usize,
     pub(crate) stack_size: Option<usize>,
+    pub(crate) blocking: bool,
+    pub(crate) outlives_system: bool,
     pub(crate) dispatch: Dispatch,
     pub(crate) order: Order,
     pub(crate) steal: bool,
@@ -66,7 +68,7 @@ pub(crate) fn default_logger() -> slog::Logger {
     slog::Logger::root(slog_stdlog::StdLog.filter(passes_max_level).ignore_res(), slog::o!())
 }
 
-/// The `log` facade leaves its maximum level to the caller.
+/// The `log` facade leaves both of its maximum levels to the caller.
 fn passes_max_level(record: &slog::Record<'_>) -> bool {
     let level = match record.level() {
         slog::Level::Critical | slog::Level::Error => log::Level::Error,
@@ -74,7 +76,7 @@ fn passes_max_level(record: &slog::Record<'_>) -> bool {
         slog::Level::Info => log::Level::Info,
         slog::Level::Debug | slog::Level::Trace => log::Level::Debug,
     };
-    level <= log::max_level()
+    level <= log::STATIC_MAX_LEVEL && level <= log::max_level()
 }
 
 impl Default for Config {
@@ -104,6 +106,8 @@ impl Default for Config {
             replace_stuck: 0,
             threads: cores.max(64),
             stack_size: None,
+            blocking: false,
+            outlives_system: false,
             dispatch: Dispatch::default(),
             order: Order::default(),
             steal: true,
@@ -122,7 +126,11 @@ impl Default for Config {
 
 impl Config {
     pub(crate) fn is_on_current_arbiter(&self) -> bool {
-        self.clock == Clock::Runtime
+        matches!(self.clock, Clock::Runtime(_))
+    }
+
+    pub(crate) fn thread_name(&self, suffix: &str) -> String {
+        format!("{}-{suffix}", self.name.escape_debug())
     }
 
     /// Works out the settings that follow from the others.

@@ -95,6 +95,8 @@ impl Core {
         (state.phase, state.published) = (Phase::Ended, true);
         self.let_go_of_job(seat);
         self.ledger.succeeded(seat.stripe);
+        // The worker holds the attempt still, so nobody is released.
+        state.holders -= 1;
         let waker = state.waker.take();
         drop(state);
         seat.slot.work.ticket.lock().take();
@@ -127,7 +129,7 @@ impl Core {
         backoff: Option<std::time::Duration>,
         seat: Option<&Seat>,
     ) {
-        let (Some(plan), Some(_)) = (&ticket.plan, backoff) else {
+        let (Some(plan), Some(_), false) = (&ticket.plan, backoff, state.is_last_attempt) else {
             return self.end(ticket, state, outcome, seat);
         };
         self.set_phase(ticket, &mut state, Phase::BackingOff);
@@ -219,6 +221,7 @@ impl Core {
 
         let failed = error.is_some();
         self.publish(ticket, listener, error);
+        ticket.release();
         discard(start_waiters);
         if failed { self.after_mishap() } else { self.job_moved() }
     }
@@ -266,7 +269,7 @@ impl Core {
     /// Takes whatever the ticket still holds.
     pub(crate) fn letter(&self, ticket: &Ticket, reason: JobError) -> DeadLetter {
         let (message, reply) = (ticket.call.take_message(), ticket.call.take_reply());
-        DeadLetter { reason, job: ticket.info(self.config.clock), message, reply }
+        DeadLetter { reason, job: ticket.info(&self.config.clock), message, reply }
     }
 
     /// Takes a ticket out of the backlog, and says whether it was there.
@@ -313,6 +316,7 @@ impl Core {
             self.dead_letter(self.letter(ticket, JobError::Refused(refusal)));
         }
         self.publish(ticket, listener, Some(JobError::Refused(refusal)));
+        ticket.release();
         discard(start_waiters);
     }
 

@@ -42,7 +42,7 @@ pub(crate) use config::Config;
 pub(crate) use config::default_logger;
 pub(crate) use health::Verdict;
 pub(crate) use room::Reservation;
-pub(crate) use shutdown::Claim;
+pub(crate) use shutdown::{Claim, GRACE};
 pub(crate) use sizing::Target;
 pub(crate) use slot::{Seat, ThreadState};
 pub(crate) use take::Started;

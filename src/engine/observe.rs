@@ -9,12 +9,25 @@ use tokio::sync::watch;
 
 use super::Core;
 use crate::error::JobError;
-use crate::guard::{catch, contain, discard, nest};
+use crate::guard::{catch, contain, discard, nest, unbudgeted};
 use crate::report::{DeadLetter, Event, Stats};
 use crate::sync::{Relaxed, SeqCst};
 
 /// How many events a listener may fall behind.
 const EVENTS_KEPT: usize = 1024;
+
+/// What tokio says when it will not let a thread block.
+const REFUSALS_TO_BLOCK: [&str; 3] =
+    ["from within a runtime", "Cannot drop a runtime", "can call blocking only when"];
+
+/// A key that only some records have.
+struct Hint(Option<&'static str>);
+
+impl slog::KV for Hint {
+    fn serialize(&self, record: &slog::Record<'_>, serializer: &mut dyn slog::Serializer) -> slog::Result {
+        self.0.map_or(Ok(()), |hint| slog::kv!("hint" => hint).serialize(record, serializer))
+    }
+}
 
 thread_local! {
     static HOOKS_RUNNING: Cell<usize> = const { Cell::new(0) };
@@ -109,7 +122,11 @@ impl Core {
                 info!(log, "worker retired"; "worker" => worker, "reason" => ?reason)
             }
             Event::WorkerCrashed { worker, reason } => {
-                error!(log, "worker crashed"; "worker" => worker, "reason" => ?reason)
+                let hint = match reason {
+                    JobError::Panicked(message) | JobError::StartFailed(message) => self.hint(message),
+                    _ => Hint(None),
+                };
+                error!(log, "worker crashed"; "worker" => worker, "reason" => ?reason, hint)
             }
             Event::WorkerStuck { worker } => warn!(log, "worker stuck"; "worker" => worker),
             Event::WorkerRecovered { worker } => info!(log, "worker recovered"; "worker" => worker),
@@ -124,12 +141,26 @@ impl Core {
 
     /// Logs a failure of users' code that has nobody else to go to.
     pub(crate) fn log_panic(&self, place: &'static str, message: &str) {
-        contain(|| error!(self.config.users.logger, "panic contained"; "in" => place, "message" => ?message));
+        let (log, hint) = (&self.config.users.logger, self.hint(message));
+        contain(|| error!(log, "panic contained"; "in" => place, "message" => ?message, hint));
+    }
+
+    /// Names the setting that would have spared a worker this panic.
+    fn hint(&self, panic: &str) -> Hint {
+        let refused = !self.config.blocking && REFUSALS_TO_BLOCK.iter().any(|text| panic.contains(text));
+        Hint(refused.then_some("a worker may block like this only in a pool that is built with `blocking()`"))
+    }
+
+    pub(super) fn log_lost_system(&self, jobs: usize) {
+        let hint = "close the pool before its System stops, or build it with `outlive_system()`";
+        contain(
+            || warn!(self.config.users.logger, "jobs stopped with the System"; "jobs" => jobs, "hint" => hint),
+        );
     }
 
     /// Runs a user's hook, and gives `None` if it panics.
     pub(crate) fn call_hook<T>(&self, name: &'static str, hook: impl FnOnce() -> T) -> Option<T> {
-        catch(hook).inspect_err(|panic| self.log_panic(name, panic)).ok()
+        catch(|| unbudgeted(hook)).inspect_err(|panic| self.log_panic(name, panic)).ok()
     }
 
     pub(crate) fn dead_letter(&self, letter: DeadLetter) {

@@ -64,6 +64,19 @@ impl Room {
         Need { gated, reserved: self.reserved, tolerated: 0 }
     }
 
+    fn reserve(&mut self) -> u64 {
+        (self.turns, self.reserved) = (self.turns + 1, self.reserved + 1);
+        self.answers.insert(self.turns, Ok(()));
+        self.turns
+    }
+
+    fn give_up(&mut self, turn: u64) {
+        self.line.remove(&turn);
+        if self.answers.remove(&turn) == Some(Ok(())) {
+            self.reserved -= 1;
+        }
+    }
+
     fn join(&mut self, waiter: Waiter) -> u64 {
         self.turns += 1;
         self.line.insert(self.turns, waiter);
@@ -82,7 +95,13 @@ impl Reservation {
     pub(crate) fn new(core: &Arc<Core>, gated: bool) -> Self {
         let waker = Arc::new(AtomicWaker::new());
         let mut room = core.room.lock();
-        let turn = room.join(Waiter::Place { waker: Arc::clone(&waker), gated });
+        core.ledger.raise(Intake::CONTENDED);
+        // With room for the whole line too, it need not wait for whoever is serving that.
+        let turn = if core.room_behind_line(&room, gated) > 0 {
+            room.reserve()
+        } else {
+            room.join(Waiter::Place { waker: Arc::clone(&waker), gated })
+        };
         core.serve(room);
         Self { core: Arc::clone(core), turn, waker }
     }
@@ -92,7 +111,14 @@ impl Reservation {
         self.answer().map_or(Poll::Pending, Poll::Ready)
     }
 
-    pub(crate) fn answer(&self) -> Option<Result<(), Refusal>> {
+    /// The terms on which to offer the job that it is for, if it holds a place.
+    #[cfg(feature = "tower")]
+    pub(crate) fn terms(&self) -> Option<super::Terms> {
+        let terms = super::Terms::outside(super::Patience::Reserved(self.turn));
+        (self.answer() == Some(Ok(()))).then_some(super::Terms { bounded: false, ..terms })
+    }
+
+    fn answer(&self) -> Option<Result<(), Refusal>> {
         self.core.room.lock().answers.get(&self.turn).copied()
     }
 }
@@ -100,10 +126,7 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let mut room = self.core.room.lock();
-        room.line.remove(&self.turn);
-        if room.answers.remove(&self.turn) == Some(Ok(())) {
-            room.reserved -= 1;
-        }
+        room.give_up(self.turn);
         self.core.serve(room);
     }
 }
@@ -111,19 +134,29 @@ impl Drop for Reservation {
 impl Core {
     /// How many jobs would be accepted now without waiting.
     pub(crate) fn free_room(&self) -> usize {
-        let room = self.room.lock();
-        let open = !room.has_line() && self.check_open(self.ledger.intake(), false).is_ok();
-        if open { self.room_for(room.need(false)).1 } else { 0 }
+        self.room_behind_line(&self.room.lock(), false)
+    }
+
+    fn room_behind_line(&self, room: &Room, gated: bool) -> usize {
+        let need = Need { reserved: room.spoken_for(), ..room.need(gated) };
+        self.check_open(self.ledger.intake(), false).map_or(0, |()| self.room_for(need).1)
+    }
+
+    /// Turns a place into a job in one step, so that nobody sees both, or neither.
+    pub(super) fn use_reservation<T>(&self, turn: u64, admit: impl FnOnce() -> T) -> T {
+        let mut room = self.room.lock();
+        room.give_up(turn);
+        admit()
     }
 
     pub(super) fn wait_for_room(&self, ticket: &Arc<Ticket>, limited: bool) {
         let plan = ticket.plan.as_deref();
         let timeout = plan.and_then(|plan| plan.room_timeout).unwrap_or(self.config.room_timeout);
-        let limit = earliest(
-            self.config.clock.after(timeout).filter(|_| limited),
-            plan.and_then(|plan| plan.deadline),
-        );
+        let deadline = plan.and_then(|plan| plan.deadline);
+        let limit = earliest(self.config.clock.after(timeout).filter(|_| limited), deadline);
         let mut room = self.room.lock();
+        // One that only waits for those before it to be let in has not found the pool full.
+        let limit = if self.room_behind_line(&room, ticket.is_gated()) > 0 { deadline } else { limit };
         let mut state = ticket.state.lock();
         state.track().turn = Some(room.join(Waiter::Job(Arc::clone(ticket))));
         self.set_phase_timer(ticket, &mut state, limit);

@@ -272,7 +272,7 @@ impl Core {
         let shelved = self.change_backlog(None, |backlog| {
             for job in (!backlog.sealed).then_some(&mut *jobs).into_iter().flatten() {
                 if let (Some(_), Job::Ticket(ticket)) = (user_queue, &job) {
-                    described.push(ticket.info(self.config.clock));
+                    described.push(ticket.info(&self.config.clock));
                 }
                 backlog.push(job, None);
             }

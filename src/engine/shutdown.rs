@@ -32,8 +32,8 @@ use crate::queue::Intake;
 use crate::report::{DeadLetter, Event, Report};
 use crate::sync::{Relaxed, SeqCst};
 
-/// How long the abort at the end of a timed close waits for handlers to notice it.
-const GRACE: Duration = Duration::from_millis(50);
+/// How long an abort waits for what it may leave behind.
+pub(crate) const GRACE: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(super) struct Ending {
@@ -154,12 +154,17 @@ impl Core {
 
     /// Step 5.
     pub(crate) fn abort(&self, cause: Cause) {
+        let live = self.ledger.counts().live;
         self.stop(cause);
         if self.set_signal(signal::ABORTED, true) & signal::ABORTED == 0 {
+            if cause == Cause::SystemStopped && live > 0 {
+                self.log_lost_system(live);
+            }
             for id in 0..self.slots.count() {
                 self.running_ticket(id).inspect(|ticket| self.abort_running(ticket));
                 self.nudge(id);
             }
+            self.look();
         }
     }
 
@@ -239,13 +244,14 @@ impl Core {
         let last = self.config.is_on_current_arbiter() && crew.orphaned && crew.tally.workers == 0;
         drop(crew);
         if last {
-            self.finish();
+            self.finish(0);
         }
     }
 
-    /// Step 6.
-    pub(crate) fn finish(&self) {
-        let abandoned = self.slots.iter().filter(|(_, slot)| slot.work.busy.load(SeqCst)).count();
+    /// Step 6. `blocking_calls` is how many calls of `spawn_blocking` are left to run out.
+    pub(crate) fn finish(&self, blocking_calls: usize) {
+        let abandoned =
+            blocking_calls + self.slots.iter().filter(|(_, slot)| slot.work.busy.load(SeqCst)).count();
         let mut control = self.control.lock();
         if control.ending.is_over() {
             return;

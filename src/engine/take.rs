@@ -220,6 +220,7 @@ impl Core {
         self.take_up_job(seat);
         let start_waiters = self.set_phase(ticket, &mut state, Phase::Running);
         state.attempt += 1;
+        state.holders += 1;
         state.worker = slot.id;
         let attempt = state.attempt;
         if plan.is_some() {

@@ -35,12 +35,8 @@ where
     }
 
     fn call(&mut self, message: M) -> Reply<M::Result> {
-        // Held until the job is counted, so that nobody takes the place in between.
-        let place = self.reservation.take().filter(|reservation| reservation.answer() == Some(Ok(())));
-        let mut terms = self.terms(Patience::Wait);
-        if place.is_some() {
-            (terms.bounded, terms.patience) = (false, Patience::Reserved);
-        }
+        let reservation = self.reservation.take();
+        let terms = reservation.as_ref().and_then(Reservation::terms).unwrap_or(self.terms(Patience::Wait));
         self.request(message, None, Listener::Caller, terms)
     }
 }

@@ -60,6 +60,10 @@ pub(crate) struct State {
     pub(crate) published: bool,
     /// Its failure has gone to a report or a dead letter, and must not go twice.
     pub(crate) reported: bool,
+    /// A failed attempt is not followed by another.
+    pub(crate) is_last_attempt: bool,
+    /// One until the job has ended, and one for each attempt of which a worker still has something.
+    pub(crate) holders: u32,
     pub(crate) attempt: usize,
     /// The worker of the latest attempt.
     pub(crate) worker: usize,
@@ -88,6 +92,8 @@ pub(crate) struct Track {
     pub(crate) watch: Option<AbortHandle>,
     /// Each is told `true` when the job starts, or dropped if it never does.
     pub(crate) start_waiters: Vec<oneshot::Sender<bool>>,
+    /// Each is dropped when the job has no holder left.
+    pub(crate) release_waiters: Vec<oneshot::Sender<()>>,
     pub(crate) progress: f64,
     /// When the present wait or run began.
     pub(crate) since: Option<Instant>,
@@ -98,6 +104,14 @@ pub(crate) struct Track {
 impl State {
     pub(crate) fn track(&mut self) -> &mut Track {
         self.track.get_or_insert_default()
+    }
+
+    /// Gives those who wait for the job's release, if this was its last holder.
+    #[inline]
+    fn release(&mut self) -> Vec<oneshot::Sender<()>> {
+        self.holders -= 1;
+        let track = self.track.as_mut().filter(|_| self.holders == 0);
+        track.map(|track| std::mem::take(&mut track.release_waiters)).unwrap_or_default()
     }
 }
 
@@ -118,6 +132,8 @@ impl Ticket {
             launching: false,
             published: false,
             reported: false,
+            is_last_attempt: false,
+            holders: 1,
             attempt: 0,
             worker: 0,
             waker: None,
@@ -150,6 +166,24 @@ impl Ticket {
         self.number() > 0 && !state.launching
     }
 
+    /// Counts one holder less.
+    pub(crate) fn release(&self) {
+        let waiters = self.state.lock().release();
+        crate::guard::discard(waiters);
+    }
+
+    /// Resolves once the job has no holder. `None` if it has none now.
+    pub(crate) fn when_released(&self) -> Option<oneshot::Receiver<()>> {
+        let mut state = self.state.lock();
+        (state.holders > 0).then(|| {
+            let (waiter, released) = oneshot::channel();
+            let waiters = &mut state.track().release_waiters;
+            waiters.retain(|waiter| !waiter.is_canceled());
+            waiters.push(waiter);
+            released
+        })
+    }
+
     pub(crate) fn has_ended(&self) -> bool {
         self.state.lock().phase == Phase::Ended
     }
@@ -160,7 +194,7 @@ impl Ticket {
         Refused { reason, message: *message.expect("a refused ticket keeps its message for its sender") }
     }
 
-    pub(crate) fn info(&self, clock: Clock) -> JobInfo {
+    pub(crate) fn info(&self, clock: &Clock) -> JobInfo {
         let state = self.state.lock();
         let job_state = match state.phase {
             Phase::Offered | Phase::Waiting => JobState::Waiting,

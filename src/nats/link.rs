@@ -30,7 +30,7 @@ use super::broker::{Broker, LONGEST};
 use super::note::{Note, needs_review};
 use super::verdict::{Delivery, Errand, Verdict};
 use super::wire::{Key, Packet, Tag, reply_token};
-use crate::clock::{Alarm, Clock};
+use crate::clock::{Alarm, later};
 use crate::policy::Retry;
 
 /// How long a pull waits on the server. One that is unanswered for twice as long is taken as lost.
@@ -239,7 +239,7 @@ impl Link {
         let sent = self.broker.is_connected()
             && self.broker.pull(self.pull_inbox(), jobs, PULL_EXPIRY).await.is_ok();
         let patience = if sent { 2 * PULL_EXPIRY } else { PULL_PAUSE };
-        self.pull = Some(Pull { asked: jobs, left: jobs, given_up_at: Clock::Runtime.after(patience) });
+        self.pull = Some(Pull { asked: jobs, left: jobs, given_up_at: after(patience) });
     }
 
     fn pull_inbox(&self) -> String {
@@ -256,7 +256,7 @@ impl Link {
             pull.left == 0
         });
         if self.keep_alive_at.is_none() {
-            self.keep_alive_at = Clock::Runtime.after(self.broker.ack_wait / 3);
+            self.keep_alive_at = after(self.broker.ack_wait / 3);
         }
         // After an outage the server may send a job that is still here. Once is enough.
         if self.held.insert(tag.key, ack).is_some() {
@@ -279,7 +279,7 @@ impl Link {
             self.refused = false;
             self.pull = None;
         } else if let Some(pull) = &mut self.pull {
-            pull.given_up_at = Clock::Runtime.after(PULL_PAUSE);
+            pull.given_up_at = after(PULL_PAUSE);
             if !std::mem::replace(&mut self.refused, true) {
                 let description = message.description.as_deref().unwrap_or("no such consumer");
                 self.broker
@@ -341,7 +341,7 @@ impl Link {
                 acknowledge(&self.broker, ack.clone(), AckKind::Progress).await;
             }
         }
-        self.keep_alive_at = Clock::Runtime.after(self.broker.ack_wait / 3).filter(|_| !self.held.is_empty());
+        self.keep_alive_at = after(self.broker.ack_wait / 3).filter(|_| !self.held.is_empty());
     }
 
     /// Step 3.
@@ -381,4 +381,9 @@ impl Arrival {
 /// Waits for no answer: if an acknowledgement is lost, the job is delivered again.
 async fn acknowledge(broker: &Broker, subject: Subject, kind: AckKind) {
     let _ = broker.client.publish(subject, kind.into()).await;
+}
+
+/// The moment `delay` from now, on the clock of the link's runtime.
+fn after(delay: Duration) -> Option<Instant> {
+    later(tokio::time::Instant::now().into_std(), delay)
 }

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use actix::{Actor, Context};
 use futures::future::{FutureExt, TryFutureExt, ready};
+use tokio::runtime::Handle;
 
 use super::Pool;
+use crate::clock::Clock;
 use crate::crew::{Bounds, MAX_WORKERS};
 use crate::engine::Config;
 use crate::error::{SizeError, StartError};
@@ -25,6 +27,8 @@ pub struct PoolBuilder<W> {
     factory: Factory<W>,
     pub(crate) config: Config,
     pub(super) workers: Option<usize>,
+    pub(super) threads: Option<usize>,
+    pub(super) on_current_arbiter: bool,
     pub(super) bounds: RangeInclusive<usize>,
     pub(super) rate_limit: Option<(usize, Duration)>,
     pub(super) scaler: Option<Scaler>,
@@ -74,6 +78,8 @@ impl<W: Actor<Context = Context<W>>> PoolSupervisor<W> {
             })),
             config: Config::default(),
             workers: None,
+            threads: None,
+            on_current_arbiter: false,
             bounds: 0..=MAX_WORKERS,
             rate_limit: None,
             scaler: None,
@@ -86,14 +92,19 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
     /// Starts the pool. It takes jobs at once, and [`Pool::ready`] waits for its workers.
     ///
     /// Inside an actix `System`, the pool's arbiters belong to it and stop with it. Anywhere else,
-    /// the pool hosts a `System` of its own.
+    /// and with [`outlive_system`](Self::outlive_system), the pool hosts a `System` of its own.
     ///
     /// # Errors
     ///
     /// If a setting makes no sense, or the supervisor gets no thread.
     pub fn start(mut self) -> Result<Pool<W>, StartError> {
         let workers = self.settle_size()?;
+        let default_threads = if self.config.blocking { MAX_WORKERS } else { self.config.threads };
+        self.config.threads = self.threads.unwrap_or(default_threads);
         self.check()?;
+        if self.on_current_arbiter {
+            self.config.clock = current_clock()?;
+        }
         self.config.start_interval = self.rate_limit.map(|(jobs, period)| share(period, jobs));
         if let Some(integrate) = self.before_start {
             integrate(&mut self.config);
@@ -131,8 +142,10 @@ impl<W> PoolBuilder<W> {
             (config.max_jobs == 0, "max_jobs", AT_LEAST_ONE),
             (config.max_lifetime.is_zero(), "max_lifetime", NOT_ZERO),
             (is_zero(config.stuck_after), "stuck_after", NOT_ZERO),
-            (config.stuck_after.is_some() && config.is_on_current_arbiter(), "stuck_after", needs_threads),
-            (config.stack_size.is_some() && config.is_on_current_arbiter(), "stack_size", needs_threads),
+            (config.stuck_after.is_some() && self.on_current_arbiter, "stuck_after", needs_threads),
+            (config.stack_size.is_some() && self.on_current_arbiter, "stack_size", needs_threads),
+            (config.blocking && self.on_current_arbiter, "blocking", needs_threads),
+            (config.outlives_system && self.on_current_arbiter, "outlive_system", needs_threads),
             (
                 config.stack_size.is_some_and(|size| !(64 << 10..=1 << 30).contains(&size)),
                 "stack_size",
@@ -173,6 +186,14 @@ impl<W> PoolBuilder<W> {
             None => Ok(()),
         }
     }
+}
+
+/// The clock of the arbiter on this thread.
+fn current_clock() -> Result<Clock, StartError> {
+    let problem = "this thread runs no actix arbiter; start the pool inside a System".to_owned();
+    Handle::try_current()
+        .map(Clock::Runtime)
+        .map_err(|_| StartError::Invalid { setting: "on_current_arbiter", problem })
 }
 
 /// One of `parts` equal parts of `period`.

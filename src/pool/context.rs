@@ -98,7 +98,7 @@ impl<W: Actor<Context = Self>> WorkerContext<W> for Context<W> {
 fn closed_core<W: 'static>() -> Arc<Core> {
     let (core, _) = Core::new(Config::default(), Box::new(Inlet::<W>::closed()));
     core.stop(Cause::Requested);
-    core.finish();
+    core.finish(0);
     core
 }
 

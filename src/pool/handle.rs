@@ -252,7 +252,7 @@ impl<W> Pool<W> {
 
     /// The live job with this [id](crate::JobOptions::id).
     pub fn find(&self, id: impl ToString) -> Option<JobInfo> {
-        self.core.find_ticket(&id.to_string()).map(|ticket| ticket.info(self.core.config.clock))
+        self.core.find_ticket(&id.to_string()).map(|ticket| ticket.info(&self.core.config.clock))
     }
 
     /// Cancels the live job with this id, as [`JobHandle::cancel`] does, and says whether there was one.

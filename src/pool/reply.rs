@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 use actix::Message;
 use futures::FutureExt;
 use futures::channel::oneshot;
+use futures::future::OptionFuture;
 
 use super::Completion;
 use super::lingering::Lingering;
@@ -55,12 +56,25 @@ impl<R> JobHandle<R> {
     /// The job's details just now.
     #[must_use]
     pub fn info(&self) -> JobInfo {
-        self.ticket.info(self.core.config.clock)
+        self.ticket.info(&self.core.config.clock)
     }
 
     /// Waits until the job has started. Gives `false` if it ends unstarted.
     pub fn wait_started(&self) -> Completion<bool> {
         when_started(Some(&self.ticket))
+    }
+
+    /// Waits until the job has ended and its worker has let go of it, so that what it used may be freed.
+    ///
+    /// That is later than its outcome where a blocking handler or a `Response::fut` runs on after a cancel or a
+    /// timeout. An abort waits for no `Response::fut`, and nothing waits for tasks that the job has spawned.
+    pub fn wait_released(&self) -> Completion<()> {
+        Completion::new(OptionFuture::from(self.when_released()).map(drop))
+    }
+
+    /// `None` if the job has been released.
+    pub(crate) fn when_released(&self) -> Option<oneshot::Receiver<()>> {
+        self.ticket.when_released()
     }
 
     /// Ready once `test` holds for the ticket, with what it gives.
@@ -87,9 +101,9 @@ impl<R> JobHandle<R> {
         Poll::Ready(error.map(|error| *error))
     }
 
-    /// Withdraws the job if it has not started.
-    pub(crate) fn withdraw(&self) {
-        self.core.withdraw(&self.ticket);
+    /// Ends the job unless it runs, and lets it have no further attempt.
+    pub(crate) fn take_back(&self) {
+        self.core.take_back(&self.ticket);
     }
 }
 

@@ -7,7 +7,6 @@ use std::time::Duration;
 use actix::{Handler, Message};
 
 use super::PoolBuilder;
-use crate::clock::Clock;
 use crate::job::JobOptions;
 use crate::policy::{Dispatch, JobQueue, Middleware, Order, Overflow, Restart, Scaler, WorkerLoad};
 use crate::report::DeadLetter;
@@ -87,12 +86,44 @@ impl<W> PoolBuilder<W> {
 
 /// # Threads
 impl<W> PoolBuilder<W> {
-    /// The most arbiters for workers. The default is 64, or the cores if they are more.
+    /// The most threads for workers. The default is 64, or the cores if they are more. A
+    /// [`blocking`](Self::blocking) pool has no limit by default.
     ///
     /// Each worker has its own until there are this many, and then they share. A blocking handler
     /// holds up every worker on its thread.
     pub fn threads(mut self, threads: usize) -> Self {
-        self.config.threads = threads;
+        self.threads = Some(threads);
+        self
+    }
+
+    /// Lets the factory, the handlers and the worker's `Drop` do whatever they may do under `SyncArbiter`:
+    /// call a synchronous client that has a runtime of its own, `Runtime::block_on`, `blocking_send` or
+    /// `blocking_lock`. Without this, tokio panics at those.
+    ///
+    /// The worker is the same actor, and its timers, async handlers and `actix::spawn` work as ever. Each has a
+    /// thread of its own, unless [`threads`](Self::threads) says otherwise. That thread has no
+    /// `Arbiter::current()`. One more thread drives the timers and I/O of all, and runs what `tokio::spawn` is given.
+    ///
+    /// ```
+    /// use actix_pool::{Blocking, PoolSupervisor};
+    ///
+    /// let pool = PoolSupervisor::closures().blocking().start()?;
+    /// let (rows, mut received) = tokio::sync::mpsc::channel(1);
+    /// pool.do_send(Blocking(move || rows.blocking_send("a row")));
+    /// assert_eq!(received.blocking_recv(), Some("a row"));
+    /// # Ok::<(), actix_pool::StartError>(())
+    /// ```
+    pub fn blocking(mut self) -> Self {
+        self.config.blocking = true;
+        self
+    }
+
+    /// Gives the pool a `System` of its own, even when it is started inside one. It and its address then work on
+    /// when the caller's `System` stops, as actix-web's does on SIGTERM.
+    ///
+    /// In a worker, `System::current()` and the system services are then the pool's.
+    pub fn outlive_system(mut self) -> Self {
+        self.config.outlives_system = true;
         self
     }
 
@@ -101,7 +132,7 @@ impl<W> PoolBuilder<W> {
     /// This suits cheap async workers, and tests with paused time. A blocking handler blocks the
     /// pool's timers too.
     pub fn on_current_arbiter(mut self) -> Self {
-        self.config.clock = Clock::Runtime;
+        self.on_current_arbiter = true;
         self
     }
 

@@ -75,6 +75,14 @@ pub(crate) struct Counts {
     pub(crate) waiting: usize,
 }
 
+impl Counts {
+    /// Leaves out the jobs that were accepted after `earlier`.
+    pub(crate) fn without_jobs_since(self, earlier: Intake) -> Self {
+        let newer = (self.intake.accepted() - earlier.accepted()) as usize;
+        Self { live: self.live.saturating_sub(newer), waiting: self.waiting.saturating_sub(newer), ..self }
+    }
+}
+
 impl Ledger {
     pub(crate) fn new(stripes: usize) -> Self {
         let stripes = (0..stripes.max(1)).map(|_| CachePadded::default()).collect();

@@ -15,7 +15,7 @@ pub(crate) use fifo::{Cargo, Messages};
 pub(crate) use gates::Gates;
 pub(crate) use homes::Homes;
 pub(crate) use idle::IdleList;
-pub(crate) use ledger::{Intake, Ledger};
+pub(crate) use ledger::{Counts, Intake, Ledger};
 pub(crate) use mailbox::{Mailbox, Popped};
 pub(crate) use rate::Rate;
 pub(crate) use timers::Timers;

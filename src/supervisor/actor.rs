@@ -8,10 +8,9 @@ use std::task::{Context as TaskContext, Poll, Waker};
 
 use actix::dev::{EnvelopeProxy, MessageResponse, OneshotSender};
 use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context, Handler, Message, WrapFuture};
-use actix_rt::Arbiter;
 
 use super::duties::{Duties, follow_scaler};
-use super::host::Host;
+use super::home::Home;
 use super::inlet::Inlet;
 use crate::engine::{Config, Core, Patience, Target, Terms};
 use crate::error::StartError;
@@ -43,22 +42,15 @@ pub(crate) fn launch<W: Actor<Context = Context<W>>>(
     factory: Factory<W>,
     scaler: Option<Scaler>,
 ) -> Result<(Arc<Core>, Addr<PoolSupervisor<W>>), StartError> {
-    let (arbiter, own_arbiter) = if config.is_on_current_arbiter() {
-        let problem = "this thread runs no actix arbiter; start the pool inside a System".to_owned();
-        let current = Arbiter::try_current().filter(actix_rt::ArbiterHandle::alive);
-        (current.ok_or(StartError::Invalid { setting: "on_current_arbiter", problem })?, None)
-    } else {
-        let host = Host::spawn(format!("{}-supervisor", config.name.escape_debug()), None)
-            .map_err(StartError::Thread)?;
-        (host.arbiter.clone(), Some(host.arbiter))
-    };
+    let home = Home::new(&config)?;
+    let arbiter = home.arbiter().clone();
     let (inlet, addr) = Inlet::<W>::new();
     let (core, commands) = Core::new(config, Box::new(inlet));
     drop(core.resize(Target::Near(workers)));
     let factory = Arc::new(factory);
     let start_worker =
         Arc::new(move |post| drop(actix_rt::spawn(WorkerTask::new(post, Arc::clone(&factory)))));
-    let duties = Duties::new(Arc::clone(&core), commands, start_worker, own_arbiter);
+    let duties = Duties::new(Arc::clone(&core), commands, start_worker, home);
     let supervisor = PoolSupervisor::<W> {
         duties,
         scaler: scaler.map(Guarded::new),

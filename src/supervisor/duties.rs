@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use actix_rt::ArbiterHandle;
 use futures::channel::mpsc::UnboundedReceiver;
 use futures::future::BoxFuture;
 use futures::stream::{FuturesUnordered, StreamExt};
 
+use super::home::Home;
 use super::threads::{StartWorker, Threads};
 use crate::clock::{Alarm, earliest};
-use crate::engine::{Command, Core, Target};
+use crate::engine::{Command, Core, GRACE, Target};
 use crate::error::Cause;
 use crate::guard::{Guarded, catch};
 use crate::policy::Scaler;
@@ -29,9 +29,10 @@ pub(super) struct Duties {
     threads: Threads,
     alarm: Alarm,
     observer_rests_until: Option<Instant>,
-    /// The arbiter that was started for the supervisor, and ends with it.
-    own_arbiter: Option<ArbiterHandle>,
+    /// After an abort: when to look again at the threads that have not ended.
+    grace_ends: Option<Instant>,
     done: bool,
+    _home: Home,
 }
 
 impl Duties {
@@ -39,11 +40,21 @@ impl Duties {
         core: Arc<Core>,
         commands: UnboundedReceiver<Command>,
         start_worker: StartWorker,
-        own_arbiter: Option<ArbiterHandle>,
+        home: Home,
     ) -> Self {
         let threads = Threads::new(Arc::clone(&core), start_worker);
         let (errands, alarm) = Default::default();
-        Self { core, commands, errands, threads, alarm, observer_rests_until: None, own_arbiter, done: false }
+        Self {
+            core,
+            commands,
+            errands,
+            threads,
+            alarm,
+            observer_rests_until: None,
+            grace_ends: None,
+            done: false,
+            _home: home,
+        }
     }
 
     /// Comes first in each poll: from here on, whatever changes asks for another look.
@@ -60,18 +71,39 @@ impl Duties {
         let (workers, respawn) = self.core.take_unspawned();
         // A worker that lost its thread has said so first, and must not be seated there again.
         let looked_meanwhile = self.take_commands(cx);
-        self.threads.join_ended();
+        self.threads.read_notices();
         workers.into_iter().for_each(|(id, role)| self.threads.seat(id, role));
         while let Poll::Ready(Some(())) = self.errands.poll_next_unpin(cx) {}
-        self.done = self.core.gave_up() || (self.core.is_empty_for_good() && self.threads.all_joined());
+        self.done = self.wind_down() || self.core.gave_up();
         if self.done {
             return Poll::Ready(());
         }
-        let next = [stuck, load, respawn, self.observe()].into_iter().fold(timers, earliest);
+        let next = [stuck, load, respawn, self.observe(), self.grace_ends].into_iter().fold(timers, earliest);
         if self.alarm.rings(next, cx) || looked_meanwhile {
             cx.waker().wake_by_ref();
         }
         Poll::Pending
+    }
+
+    /// Stops the threads of a pool that ends, and says whether none is left to wait for.
+    fn wind_down(&mut self) -> bool {
+        let aborted = self.core.is_aborted();
+        if !self.core.is_empty_for_good() {
+            // Short of an abort, a running job may need a task that an earlier one has spawned.
+            if aborted {
+                self.threads.stop_vacant();
+            }
+            return false;
+        }
+        self.threads.stop_all();
+        let clock = &self.core.config.clock;
+        if aborted && self.grace_ends.is_none_or(|end| end <= clock.now()) {
+            if self.grace_ends.is_some() && self.threads.only_blocking_calls_remain() {
+                return true;
+            }
+            self.grace_ends = clock.after(GRACE);
+        }
+        self.threads.all_joined()
     }
 
     /// Says whether a look was asked for.
@@ -92,7 +124,7 @@ impl Duties {
         if !self.core.is_unobserved() {
             return None;
         }
-        let clock = self.core.config.clock;
+        let clock = &self.core.config.clock;
         if self.observer_rests_until.is_some_and(|until| clock.now() < until) {
             return self.observer_rests_until;
         }
@@ -112,16 +144,16 @@ impl Duties {
 impl Drop for Duties {
     fn drop(&mut self) {
         self.core.orphan();
-        self.threads.stop_all(if self.done { Duration::ZERO } else { LAST_WAIT });
+        self.threads.stop_all();
+        self.threads.join_within(if self.done { Duration::ZERO } else { LAST_WAIT });
         if self.done || !self.core.config.is_on_current_arbiter() {
-            self.core.finish()
+            self.core.finish(self.threads.blocking_calls())
         } else {
             self.core.finish_if_orphaned()
         }
         // The core outlives us in every handle, where our runtime or our waker would keep descriptors open.
         self.core.set_runtime(None);
         self.take_commands(&mut Context::from_waker(std::task::Waker::noop()));
-        self.own_arbiter.as_ref().map(ArbiterHandle::stop);
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod actor;
 mod duties;
+mod event_loop;
+mod home;
 mod host;
 mod inlet;
 mod threads;

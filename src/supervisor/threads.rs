@@ -1,11 +1,14 @@
-//! The threads that workers live on: started when a worker needs one, and ended with their last.
+//! The threads that workers live on: started when a worker needs one, and ended with their last task.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
-use super::host::Host;
+use actix_rt::System;
+
+use super::host::{Host, Kind, Spec};
 use crate::crew::Role;
 use crate::engine::Core;
 use crate::sync::Relaxed;
@@ -15,20 +18,25 @@ use crate::worker::Post;
 pub(super) type StartWorker = Arc<dyn Fn(Post) + Send + Sync>;
 
 thread_local! {
-    static FAREWELL: Cell<Option<Farewell>> = const { Cell::new(None) };
+    /// Dropped with its thread's locals, after the runtime, so that the join it asks for is instant.
+    static LAST_NOTICE: Cell<Option<SendOnDrop>> = const { Cell::new(None) };
 }
 
-/// Dropped with its thread's locals, after the runtime, so that the join it asks for is instant.
-struct Farewell {
-    core: Arc<Core>,
-    thread: usize,
-    ended: std::sync::mpsc::Sender<usize>,
+/// From a thread to the supervisor.
+#[derive(Clone, Copy)]
+enum Notice {
+    /// It had no task left in its vacancy with this number.
+    Empty(usize, u64),
+    Ended(usize),
+    DriverEnded,
 }
 
-impl Drop for Farewell {
+struct SendOnDrop(Notice, mpsc::Sender<Notice>, Arc<Core>);
+
+impl Drop for SendOnDrop {
     fn drop(&mut self) {
-        let _ = self.ended.send(self.thread);
-        self.core.look();
+        let _ = self.1.send(self.0);
+        self.2.look();
     }
 }
 
@@ -36,10 +44,16 @@ pub(super) struct Threads {
     core: Arc<Core>,
     start_worker: StartWorker,
     hosts: Vec<Option<Host>>,
-    /// The threads that may get more workers, by population and index.
+    /// The thread that drives the timers and I/O of a blocking pool.
+    driver: Option<Host>,
+    /// The threads that have workers and may get more, by population and index.
     open: BTreeSet<(usize, usize)>,
+    /// The threads that have no worker and run on for their tasks, each with the number of that vacancy.
+    vacant: BTreeMap<usize, u64>,
+    vacancies: u64,
+    /// The indexes that have no thread.
     free: BTreeSet<usize>,
-    ended: (std::sync::mpsc::Sender<usize>, std::sync::mpsc::Receiver<usize>),
+    notices: (mpsc::Sender<Notice>, mpsc::Receiver<Notice>),
 }
 
 impl Threads {
@@ -48,14 +62,30 @@ impl Threads {
             core,
             start_worker,
             hosts: Vec::new(),
+            driver: None,
             open: BTreeSet::new(),
+            vacant: BTreeMap::new(),
+            vacancies: 0,
             free: BTreeSet::new(),
-            ended: std::sync::mpsc::channel(),
+            notices: mpsc::channel(),
         }
     }
 
+    fn all(&self) -> impl Iterator<Item = &Host> {
+        self.hosts.iter().flatten().chain(&self.driver)
+    }
+
     pub(super) fn all_joined(&self) -> bool {
-        self.hosts.iter().all(Option::is_none)
+        self.all().next().is_none()
+    }
+
+    /// Whether nothing but `spawn_blocking` keeps the threads that are left.
+    pub(super) fn only_blocking_calls_remain(&self) -> bool {
+        self.all().all(|host| host.blocking_calls() > 0)
+    }
+
+    pub(super) fn blocking_calls(&self) -> usize {
+        self.all().map(Host::blocking_calls).sum()
     }
 
     /// Gives a worker a task. Where there is no thread for it, that counts as a failed start.
@@ -69,7 +99,7 @@ impl Threads {
                 self.change_population(thread, 1);
                 let (post, start_worker) =
                     (Post::new(Arc::clone(&self.core), id, role, thread), Arc::clone(&self.start_worker));
-                self.hosts[thread].as_ref().map(|host| host.arbiter.spawn_fn(move || start_worker(post)));
+                self.hosts[thread].as_ref().inspect(|host| host.run(move || start_worker(post)));
             }
             Err(error) => {
                 let delay = self.core.start_failed(id, format!("cannot start a thread: {error}"));
@@ -78,31 +108,58 @@ impl Threads {
         }
     }
 
-    /// A new thread while there may be more, or else the emptiest that works.
+    /// A vacant thread, or a new one while there may be more, or else the emptiest that works.
     fn choose(&mut self) -> io::Result<usize> {
         let config = &self.core.config;
         let works = |thread: &usize| {
             !self.core.thread_state(*thread).is_stuck()
-                && self.hosts[*thread].as_ref().is_some_and(|host| host.arbiter.alive())
+                && self.hosts[*thread].as_ref().is_some_and(Host::is_alive)
         };
         let working = || self.open.iter().map(|(_, thread)| *thread).filter(works);
         let count = if config.stuck_after.is_some() { working().count() } else { self.open.len() };
-        match working().next() {
-            Some(emptiest) if count >= config.threads => Ok(emptiest),
-            emptiest => self.spawn().or_else(|error| emptiest.ok_or(error)),
+        match (working().next(), self.vacant.keys().copied().find(works)) {
+            (Some(emptiest), _) if count >= config.threads => Ok(emptiest),
+            (_, Some(vacant)) => Ok(vacant),
+            (emptiest, None) => self.spawn().or_else(|error| emptiest.ok_or(error)),
         }
     }
 
     fn spawn(&mut self) -> io::Result<usize> {
         let thread = self.free.first().copied().unwrap_or(self.hosts.len());
-        let config = &self.core.config;
-        let host = Host::spawn(format!("{}-{thread}", config.name.escape_debug()), config.stack_size)?;
-        let farewell = Farewell { core: Arc::clone(&self.core), thread, ended: self.ended.0.clone() };
-        host.arbiter.spawn_fn(move || FAREWELL.set(Some(farewell)));
+        let kind = if self.core.config.blocking {
+            Kind::Blocking(self.driver()?.share_runtime())
+        } else {
+            Kind::Arbiter
+        };
+        let host = self.start_host(&thread.to_string(), kind, Notice::Ended(thread))?;
         self.free.remove(&thread);
         self.hosts.resize_with(self.hosts.len().max(thread + 1), || None);
         self.hosts[thread] = Some(host);
         Ok(thread)
+    }
+
+    fn driver(&mut self) -> io::Result<&Host> {
+        let driver = self
+            .driver
+            .take()
+            .map_or_else(|| self.start_host("io", Kind::Driver, Notice::DriverEnded), Ok)?;
+        Ok(self.driver.insert(driver))
+    }
+
+    fn start_host(&self, suffix: &str, kind: Kind, last: Notice) -> io::Result<Host> {
+        let config = &self.core.config;
+        // An arbiter whose `System` has been dropped is better off with one of its own.
+        let system =
+            System::try_current().filter(|system| system.arbiter().alive() || !matches!(kind, Kind::Arbiter));
+        let name = config.thread_name(suffix);
+        let host = Host::spawn(Spec { name, kind, stack_size: config.stack_size, system })?;
+        let last = self.notice(last);
+        host.run(move || LAST_NOTICE.set(Some(last)));
+        Ok(host)
+    }
+
+    fn notice(&self, notice: Notice) -> SendOnDrop {
+        SendOnDrop(notice, self.notices.0.clone(), Arc::clone(&self.core))
     }
 
     pub(super) fn vacated(&mut self, thread: usize) {
@@ -117,34 +174,61 @@ impl Threads {
         let population = before.saturating_add_signed(change);
         counter.store(population, Relaxed);
         self.open.remove(&(before, thread));
+        self.vacant.remove(&thread);
         match &self.hosts[thread] {
-            Some(host) if population == 0 => _ = host.arbiter.stop(),
-            Some(host) if host.arbiter.alive() => _ = self.open.insert((population, thread)),
+            Some(host) if population == 0 => {
+                self.vacancies += 1;
+                self.vacant.insert(thread, self.vacancies);
+                let empty = self.notice(Notice::Empty(thread, self.vacancies));
+                host.when_empty(Box::new(move || drop(empty)));
+            }
+            Some(host) if host.is_alive() => _ = self.open.insert((population, thread)),
             None if population == 0 => _ = self.free.insert(thread),
             _ => {}
         }
     }
 
-    /// Joins the threads that have ended.
-    pub(super) fn join_ended(&mut self) {
-        while let Ok(thread) = self.ended.1.try_recv() {
-            self.join(thread);
+    /// Stops the threads that have become empty, and joins those that have ended.
+    pub(super) fn read_notices(&mut self) {
+        while let Ok(notice) = self.notices.1.try_recv() {
+            self.heed(notice);
         }
     }
 
-    fn join(&mut self, thread: usize) {
-        self.hosts[thread].take().into_iter().for_each(Host::join);
-        self.change_population(thread, 0);
+    fn heed(&mut self, notice: Notice) {
+        match notice {
+            Notice::Empty(thread, vacancy) if self.vacant.get(&thread) == Some(&vacancy) => {
+                self.vacant.remove(&thread);
+                self.hosts[thread].iter_mut().for_each(Host::stop);
+            }
+            Notice::Empty(..) => {}
+            Notice::Ended(thread) => {
+                self.hosts[thread].take().into_iter().for_each(Host::join);
+                self.change_population(thread, 0);
+            }
+            Notice::DriverEnded => self.driver.take().into_iter().for_each(Host::join),
+        }
     }
 
-    /// Stops every thread, and blocks while they end, for at most `patience`. The rest are left to run out.
-    pub(super) fn stop_all(&mut self, patience: std::time::Duration) {
-        self.hosts.iter().flatten().for_each(|host| _ = host.arbiter.stop());
-        let start = std::time::Instant::now();
+    /// Stops the threads that have no worker, whatever tasks they have.
+    pub(super) fn stop_vacant(&mut self) {
+        for thread in std::mem::take(&mut self.vacant).into_keys() {
+            self.hosts[thread].iter_mut().for_each(Host::stop);
+        }
+    }
+
+    /// A driver runs on until the threads that use it have ended.
+    pub(super) fn stop_all(&mut self) {
+        self.hosts.iter_mut().flatten().chain(&mut self.driver).for_each(Host::stop);
+    }
+
+    /// Blocks while stopped threads end, for at most `patience`. The rest are left to run out.
+    pub(super) fn join_within(&mut self, patience: Duration) {
+        let start = Instant::now();
         while !self.all_joined()
-            && let Ok(thread) = self.ended.1.recv_timeout(patience.saturating_sub(start.elapsed()))
+            && let Ok(notice) = self.notices.1.recv_timeout(patience.saturating_sub(start.elapsed()))
         {
-            self.join(thread);
+            self.heed(notice);
         }
     }
 }

@@ -4,11 +4,13 @@
 //! actor's context, the [pump](pump) takes jobs and hands each to the [runner](runner).
 
 mod ageing;
+mod context;
 mod pace;
 mod pump;
 mod runner;
 mod shift;
 mod task;
 
+pub(crate) use pace::defer_yields;
 pub(crate) use shift::Shift;
 pub(crate) use task::{Factory, Post, WorkerTask};

@@ -1,6 +1,7 @@
 //! How long a worker holds on to its thread: while it has jobs, and when it has just run out.
 
-use std::task::Context;
+use std::cell::RefCell;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use crate::engine::Seat;
@@ -15,19 +16,53 @@ const SPINS: usize = 32;
 /// Fewer jobs than this are not worth taking from a sender that is still at work.
 const FEW: usize = 256;
 
-/// One stretch of jobs within one poll.
-#[derive(Default)]
+thread_local! {
+    /// The workers that have given way, on a thread with no runtime to keep them.
+    static DEFERRED: RefCell<Option<Vec<Waker>>> = const { RefCell::new(None) };
+}
+
+/// One stretch of jobs, until the worker gives way or waits.
+///
+/// The exact clock costs as much as a short job, so it is read ever more seldom in a run of them. A coarse one,
+/// which moves every few milliseconds, is read after each job, and catches a long one among them.
 pub(super) struct Slice {
     steps: u32,
     /// The value of `steps` when the worker last went idle.
     idle_at: u32,
-    since: Option<Instant>,
+    began_coarsely: coarsetime::Instant,
+    /// When its first job began.
+    began: Option<Instant>,
+    exact_look_is_due: bool,
     over: bool,
+    gave_way: bool,
 }
 
 impl Slice {
+    pub(super) fn new() -> Self {
+        Self {
+            steps: 0,
+            idle_at: 0,
+            began_coarsely: coarsetime::Instant::now_without_cache_update(),
+            began: None,
+            exact_look_is_due: false,
+            over: false,
+            gave_way: false,
+        }
+    }
+
+    /// Begins another, unless the worker has yet to give way. Being polled again shows no turn of the timers.
+    pub(super) fn renew(&mut self) {
+        if self.gave_way || !self.over {
+            *self = Self::new();
+        }
+    }
+
     #[inline]
-    pub(super) fn is_over(&self) -> bool {
+    pub(super) fn is_over(&mut self) -> bool {
+        let passed = coarsetime::Instant::now_without_cache_update().duration_since(self.began_coarsely);
+        self.over |= passed >= SLICE.into()
+            || (std::mem::take(&mut self.exact_look_is_due)
+                && self.began.is_some_and(|began| began.elapsed() >= SLICE));
         self.over
     }
 
@@ -41,22 +76,38 @@ impl Slice {
         self.idle_at = self.steps;
     }
 
-    /// Counts a job. The clock is read seldom, and never for a lone job.
+    /// Counts a job that begins.
     #[inline]
     pub(super) fn step(&mut self) {
         self.steps += 1;
-        if self.steps.is_multiple_of(64) || (self.steps.is_power_of_two() && self.steps > 1) {
-            let now = Instant::now();
-            self.over = now - *self.since.get_or_insert(now) >= SLICE;
+        if self.steps.is_multiple_of(64) || self.steps.is_power_of_two() {
+            self.began.get_or_insert_with(Instant::now);
+            self.exact_look_is_due = true;
         }
     }
 
-    /// Has the task polled again once the runtime has seen to its timers and I/O.
-    pub(super) fn give_way(cx: &mut Context<'_>) {
-        if std::pin::pin!(tokio::task::yield_now()).poll(cx).is_ready() {
-            cx.waker().wake_by_ref();
-        }
+    pub(super) fn give_way(&mut self, cx: &mut Context<'_>) {
+        self.gave_way = true;
+        give_way(cx);
     }
+}
+
+/// Has the task polled again once the thread has seen to its timers, its I/O and its other tasks.
+pub(super) fn give_way(cx: &mut Context<'_>) {
+    let deferred =
+        DEFERRED.with_borrow_mut(|wakers| wakers.as_mut().map(|wakers| wakers.push(cx.waker().clone())));
+    if deferred.is_none() && std::pin::pin!(tokio::task::yield_now()).poll(cx).is_ready() {
+        cx.waker().wake_by_ref();
+    }
+}
+
+/// Runs one turn of a thread that drives no runtime, and only then wakes the workers that have given way.
+/// Woken at once, they would go before the tasks that other threads have woken.
+pub(crate) fn defer_yields<T>(turn: impl FnOnce() -> T) -> T {
+    DEFERRED.set(Some(Vec::new()));
+    let result = turn();
+    DEFERRED.take().into_iter().flatten().for_each(Waker::wake);
+    result
 }
 
 /// Holds back for a moment if the worker has caught up with its senders. Taking each job as it comes

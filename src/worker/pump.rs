@@ -5,13 +5,14 @@ use std::rc::Rc;
 use std::task::{Context as TaskContext, Poll};
 use std::time::Instant;
 
-use actix::{Actor, ActorContext, ActorFuture, AsyncContext, Context};
+use actix::{Actor, ActorFuture, AsyncContext, Context};
 
 use super::ageing::Ageing;
 use super::pace::{Slice, let_jobs_gather, linger};
 use super::runner::{Damage, Runner};
 use crate::engine::Started;
 use crate::error::JobError;
+use crate::guard::unbudgeted;
 use crate::job::ActorRef;
 use crate::linger::Luck;
 use crate::policy::Record;
@@ -50,8 +51,6 @@ pub(super) struct Life {
     /// `started` is over, its `ctx.wait`s included.
     pub(super) is_ready: bool,
     pub(super) exit: Option<Exit>,
-    /// The actor is being stopped, and the pump's only task is to see that it does.
-    pub(super) is_over: bool,
     took_a_job: bool,
     born: Instant,
     pub(super) ageing: Ageing,
@@ -59,13 +58,13 @@ pub(super) struct Life {
 
 impl Life {
     pub(super) fn new(ageing: Ageing, born: Instant) -> Self {
-        Self { is_ready: false, exit: None, is_over: false, took_a_job: false, born, ageing }
+        Self { is_ready: false, exit: None, took_a_job: false, born, ageing }
     }
 }
 
 impl Pump {
     pub(super) fn new(runner: Runner, life: Life) -> Self {
-        Self { runner, life, luck: Luck::FRESH, slice: Slice::default(), was_idle: true, had_turn: false }
+        Self { runner, life, luck: Luck::FRESH, slice: Slice::new(), was_idle: true, had_turn: false }
     }
 
     pub(super) fn record(&self) -> Record {
@@ -75,7 +74,8 @@ impl Pump {
 
     /// Comes before each poll of the actor, so that an interrupted job's futures get no further.
     pub(super) fn begin_poll(&mut self) {
-        (self.slice, self.had_turn) = (Slice::default(), false);
+        self.slice.renew();
+        self.had_turn = false;
         self.runner.desk.seat.note_poll();
         self.runner.desk.set_in_span(true);
         let interrupted = self.runner.heed_interruption();
@@ -139,7 +139,7 @@ impl Pump {
                 Some(job) => {
                     let run = self.life.ageing.allows_runs.then_some(&mut self.slice);
                     let is_plain = matches!(job, Started::Plain { .. });
-                    self.runner.start(job, ActorRef { actor, ctx }, run);
+                    unbudgeted(|| self.runner.start(job, ActorRef { actor, ctx }, run));
                     if is_plain && self.slice.is_a_stream() && !self.runner.has_job() {
                         let_jobs_gather(&self.runner.desk.seat);
                     }
@@ -155,7 +155,8 @@ impl Pump {
         match self.runner.poll(Some(actor), cx) {
             Poll::Ready(Ok(())) => return true,
             Poll::Ready(Err(damage)) => self.life.exit = Some(damage.into()),
-            Poll::Pending if self.runner.has_job() => {}
+            // If the handler has used the slice up, that must be known when the job ends in a later poll.
+            Poll::Pending if self.runner.has_job() => _ = self.slice.is_over(),
             Poll::Pending => self.step_aside(),
         }
         false
@@ -213,7 +214,7 @@ impl Pump {
         } else {
             self.runner.desk.shift.core.check_rest()
         }
-        Slice::give_way(cx);
+        self.slice.give_way(cx);
     }
 
     /// Takes one step towards parking, after a look that found nothing. Says whether to look again.
@@ -256,12 +257,7 @@ impl<W: Actor<Context = Context<W>>> ActorFuture<W> for PumpFuture {
         cx: &mut TaskContext<'_>,
     ) -> Poll<()> {
         let mut pump = self.0.borrow_mut();
-        if pump.life.is_over {
-            // The actor's `stopping` wants to go on, but a worker that retires has no say.
-            ctx.terminate();
-        } else {
-            pump.poll(actor, ctx, cx);
-        }
+        pump.poll(actor, ctx, cx);
         Poll::Pending
     }
 }

@@ -13,7 +13,7 @@ use super::Shift;
 use super::pace::Slice;
 use crate::engine::{Seat, Started};
 use crate::error::JobError;
-use crate::guard::Guarded;
+use crate::guard::{Guarded, unbudgeted};
 use crate::job::{ActorRef, Interruption, Refill, Response, Step, Ticket};
 use crate::report::JobState;
 
@@ -47,6 +47,8 @@ pub(super) struct Desk {
     pub(super) seat: Seat,
     /// The job that runs, with its attempt, unless it is plain.
     ticket: Option<(Arc<Ticket>, usize)>,
+    /// The job whose attempt is over, until nothing of it is left on this worker.
+    leftover: Option<Arc<Ticket>>,
     /// For middleware: how long this attempt waited, and since when it runs. The ticket of one that
     /// has timed out may be in its next attempt already.
     times: Option<(Duration, Instant)>,
@@ -64,6 +66,7 @@ impl Runner {
             shift,
             seat,
             ticket: None,
+            leftover: None,
             times: None,
             waits: VecDeque::new(),
             finished_a_job: false,
@@ -95,7 +98,10 @@ impl Runner {
                 desk.shift.plain_job.set(Some((number, message_type)));
                 desk.seat.note_handler(false);
                 let refill: Refill<'_> = &mut |parcel| {
-                    let Some(slice) = run.as_mut().filter(|slice| !slice.is_over()) else { return false };
+                    let Some(slice) = run.as_mut() else { return false };
+                    if slice.is_over() {
+                        return false;
+                    }
                     let Some(number) = desk.shift.core.continue_run(&desk.seat, parcel) else { return false };
                     desk.shift.plain_job.set(Some((number, message_type)));
                     desk.finished_a_job = true;
@@ -125,7 +131,7 @@ impl Runner {
         let shift = Rc::clone(&self.desk.shift);
         let config = &shift.core.config;
         if !config.users.middleware.is_empty() {
-            self.desk.times = Some((ticket.info(config.clock).waited, config.clock.now()));
+            self.desk.times = Some((ticket.info(&config.clock).waited, config.clock.now()));
         }
         self.desk.seat.note_handler(false);
         let cloner = ticket.plan.as_ref().and_then(|plan| plan.cloner());
@@ -136,7 +142,14 @@ impl Runner {
             Some(Step::Pending(response)) => self.stage = Stage::Responding(Guarded::new(response)),
             None => self.fail(JobError::Cancelled),
         }
+        self.release_job();
         self.desk.seat.note_handler(self.has_job());
+    }
+
+    /// Notes that the last attempt's future, its late reply and any damaged actor have been dropped.
+    #[inline]
+    pub(super) fn release_job(&mut self) {
+        self.desk.leftover.take().inspect(|ticket| ticket.release());
     }
 
     /// Drives the job, and the waits that follow it, until the runner is free.
@@ -151,9 +164,13 @@ impl Runner {
             match (&mut self.stage, desk.ticket.clone()) {
                 (Stage::Responding(response), _) => {
                     let actor = actor.as_mut().map(ActorRef::reborrow);
+                    // Dropped unused, this gives back what the job spends of tokio's budget. So each job has as much
+                    // as a task of its own would, and the slice decides when the worker yields.
+                    let _refund = tokio::task::coop::poll_proceed(cx);
                     ready!(response.poll(actor, cx, &mut |reply| desk.finish_ticket(Ok(reply))))
                         .map_err(Damage::Crashed)?;
                     self.stage = Stage::Free;
+                    self.release_job();
                     if self.desk.shift.plain_job.get().is_some() {
                         self.desk.plain_succeeded();
                     }
@@ -165,11 +182,11 @@ impl Runner {
                 (Stage::Before(index, wait), Some((ticket, attempt))) => {
                     let core = &desk.shift.core;
                     if let Some(middleware) = core.config.users.middleware.get(*index) {
-                        *wait = desk.ask(|| middleware.before(&ticket.info(core.config.clock)));
+                        *wait = desk.ask(|| middleware.before(&ticket.info(&core.config.clock)));
                         *index += 1;
                     } else {
                         let Some(actor) = &mut actor else { return Poll::Pending };
-                        self.call_handler(&ticket, attempt, actor.reborrow());
+                        unbudgeted(|| self.call_handler(&ticket, attempt, actor.reborrow()));
                     }
                 }
                 _ => self.stage = Stage::Free,
@@ -202,7 +219,11 @@ impl Runner {
             return Ok(());
         }
         self.fail(error);
-        if how == Interruption::Rebuild { Err(Damage::Interrupted) } else { Ok(()) }
+        if how == Interruption::Rebuild {
+            return Err(Damage::Interrupted);
+        }
+        self.release_job();
+        Ok(())
     }
 
     /// Fails the job that it has, if any.
@@ -236,6 +257,7 @@ impl Desk {
         }
         self.set_in_span(false);
         self.shift.core.finish_attempt(&self.seat, &ticket, attempt, outcome);
+        self.leftover = Some(ticket);
     }
 
     fn tell_middleware(&mut self, ticket: &Ticket, attempt: usize, outcome: Result<&dyn Any, &JobError>) {
@@ -246,7 +268,7 @@ impl Desk {
             }
             Err(error) => Some(error.clone()),
         });
-        let mut job = ticket.info(core.config.clock);
+        let mut job = ticket.info(&core.config.clock);
         (job.attempt, job.state) = (attempt, JobState::Running);
         if let Some((waited, since)) = self.times {
             (job.waited, job.ran) = (waited, core.config.clock.now() - since);

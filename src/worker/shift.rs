@@ -45,7 +45,7 @@ impl Shift {
     pub(crate) fn job(&self) -> Option<JobInfo> {
         match self.plain_job.get() {
             Some((number, message_type)) => Some(JobInfo::plain(number, message_type, JobState::Running, 1)),
-            None => self.core.running_ticket(self.id).map(|ticket| ticket.info(self.core.config.clock)),
+            None => self.core.running_ticket(self.id).map(|ticket| ticket.info(&self.core.config.clock)),
         }
     }
 }

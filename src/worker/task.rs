@@ -4,24 +4,24 @@ use std::cell::RefCell;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context as TaskContext, Poll, Waker};
+use std::task::{Context as TaskContext, Poll};
 use std::time::{Duration, Instant};
 
-use actix::dev::ContextFut;
-use actix::{Actor, ActorContext, AsyncContext, Context};
+use actix::{Actor, Context};
 use futures::future::LocalBoxFuture;
 use tokio::runtime::Handle;
 
 use super::Shift;
 use super::ageing::Ageing;
-use super::pace::Slice;
-use super::pump::{Exit, Life, Pump, PumpFuture};
+use super::context::RunningActor;
+use super::pace::give_way;
+use super::pump::{Exit, Life, Pump};
 use super::runner::Runner;
 use crate::clock::Alarm;
 use crate::crew::Role;
 use crate::engine::{Command, Core};
 use crate::error::{Cause, JobError};
-use crate::guard::{Guarded, catch};
+use crate::guard::{Guarded, catch, unbudgeted};
 use crate::report::Retirement;
 use crate::sync::Relaxed;
 
@@ -62,7 +62,7 @@ enum Stage<W: Actor<Context = Context<W>>> {
     /// Backing off until then, or for ever.
     Resting(Option<Instant>, Alarm),
     Building(Guarded<Build<W>>),
-    Running(ContextFut<W, Context<W>>),
+    Running(RunningActor<W>),
     Gone,
 }
 
@@ -127,7 +127,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
                     self.end_life(exit);
                     if !matches!(self.stage, Stage::Gone) {
                         // Actors that end at once must not keep the thread from its other tasks.
-                        Slice::give_way(cx);
+                        give_way(cx);
                         return Poll::Pending;
                     }
                 }
@@ -140,7 +140,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
     }
 
     fn build(&mut self) {
-        match catch(|| (self.factory)(self.post.id)) {
+        match catch(|| unbudgeted(|| (self.factory)(self.post.id))) {
             Ok(build) => self.stage = Stage::Building(Guarded::new(build)),
             Err(panic) => self.rest(self.post.core.start_failed(self.post.id, panic)),
         }
@@ -155,16 +155,13 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
         pump.life = Life::new(ageing, core.config.clock.now());
         pump.runner.desk.finished_a_job = false;
         drop(pump);
-        let mut ctx = Context::new();
-        ctx.spawn(PumpFuture(Rc::clone(&self.pump)));
-        self.stage = Stage::Running(ctx.into_future(actor));
+        self.stage = Stage::Running(RunningActor::new(actor, &self.pump));
     }
 
     /// Reports how the actor ended, fails its job, disposes of it, and rests until the next is due.
     fn end_life(&mut self, exit: Exit) -> Duration {
         let (core, id) = (Arc::clone(&self.post.core), self.post.id);
         let mut pump = self.pump.borrow_mut();
-        pump.life.is_over = true;
         let delay = match &exit {
             Exit::Leave => Duration::ZERO,
             Exit::Recycle(reason) => {
@@ -183,8 +180,10 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
         pump.step_aside();
         drop(pump);
         if let Stage::Running(actor) = std::mem::replace(&mut self.stage, Stage::Gone) {
-            dispose(actor, matches!(exit, Exit::Crash(JobError::Panicked(_))), &core);
+            let broken = matches!(exit, Exit::Crash(JobError::Panicked(_)));
+            actor.dispose(broken).for_each(|panic| core.log_panic("a worker's end", &panic));
         }
+        self.pump.borrow_mut().runner.release_job();
         if !matches!(exit, Exit::Leave) {
             self.rest(delay);
         }
@@ -194,15 +193,14 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
 
 /// Polls the actor once, and says whether its life is over.
 fn poll_actor<W: Actor<Context = Context<W>>>(
-    actor: &mut ContextFut<W, Context<W>>,
+    actor: &mut RunningActor<W>,
     pump: &Rc<RefCell<Pump>>,
     cx: &mut TaskContext<'_>,
 ) -> Option<Exit> {
     let polled = catch(|| {
         pump.borrow_mut().begin_poll();
         let skip = pump.borrow().life.exit.is_some();
-        // A handler that cancels `ctx.handle()` drops the pump, which is as good as stopping.
-        let stopped = !skip && (Pin::new(actor).poll(cx).is_ready() || Rc::strong_count(pump) == 1);
+        let stopped = !skip && actor.poll(pump, cx).is_ready();
         let mut pump = pump.borrow_mut();
         if pump.life.exit.is_none() && (stopped || !pump.had_turn) {
             pump.poll_while_held(cx);
@@ -217,22 +215,6 @@ fn poll_actor<W: Actor<Context = Context<W>>>(
         (None, Ok(true)) => Some(Exit::Crash(JobError::WorkerStopped)),
         (exit, Ok(_)) => exit,
     }
-}
-
-/// Stops an actor and drops it. One that has panicked is `broken`, and runs no more of its code but its `Drop`.
-fn dispose<W: Actor<Context = Context<W>>>(mut actor: ContextFut<W, Context<W>>, broken: bool, core: &Core) {
-    let mut stopped = Ok(());
-    if !broken && actor.ctx().state() != actix::ActorState::Stopped {
-        actor.ctx().stop();
-        stopped = catch(|| _ = Pin::new(&mut actor).poll(&mut TaskContext::from_waker(Waker::noop())));
-    }
-    // Or else dropping the context would poll the actor once more.
-    actor.ctx().terminate();
-    let dropped = catch(|| drop(actor));
-    [stopped, dropped]
-        .iter()
-        .filter_map(|step| step.as_ref().err())
-        .for_each(|panic| core.log_panic("a worker's end", panic));
 }
 
 impl<W: Actor<Context = Context<W>>> Future for WorkerTask<W> {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures::future::{Either, select};
+use futures::channel::oneshot;
+use futures::future::{Either, Shared as SharedFuture, join_all, select};
 use futures::stream::FuturesUnordered;
 use futures::task::AtomicWaker;
 use futures::{FutureExt, Stream, StreamExt};
@@ -15,7 +16,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::alarm::alarm;
 use crate::engine::Core;
 use crate::error::JobError;
-use crate::pool::{JobHandle, Pool};
+use crate::pool::{Completion, JobHandle, Pool};
 use crate::sync::Mutex;
 
 /// A set of jobs, in the manner of tokio's `JoinSet`, and a `Stream` of their outcomes as they come.
@@ -39,6 +40,8 @@ pub struct Batch<R> {
     core: Arc<Core>,
     shared: Arc<Shared<R>>,
     jobs: FuturesUnordered<Member<R>>,
+    /// The releases of jobs whose outcomes have been taken.
+    unreleased: Vec<SharedFuture<oneshot::Receiver<()>>>,
 }
 
 /// Adds jobs to a [`Batch`] from another task, and keeps its stream from ending.
@@ -104,6 +107,7 @@ impl<W> Pool<W> {
             core: Arc::clone(&self.core),
             shared: Arc::new(Shared { state, room, waker: AtomicWaker::new() }),
             jobs: FuturesUnordered::new(),
+            unreleased: Vec::new(),
         }
     }
 }
@@ -139,6 +143,31 @@ impl<R> Batch<R> {
         // Youngest first, so that a worker which is freed finds none of them still waiting.
         members.sort_unstable_by_key(|member| std::cmp::Reverse(member.index));
         members.into_iter().for_each(|member| _ = member.handle.cancel());
+    }
+
+    /// Waits until every job that has been added so far is [released](JobHandle::wait_released), whether or not
+    /// its outcome has been taken. The future outlives the batch.
+    ///
+    /// ```
+    /// use actix_pool::{Blocking, PoolSupervisor};
+    ///
+    /// # futures::executor::block_on(async {
+    /// let pool = PoolSupervisor::closures().start()?;
+    /// let (mut batch, folder) = (pool.batch(10), tempfile::tempdir()?);
+    /// for n in 0..10 {
+    ///     let path = folder.path().join(n.to_string());
+    ///     batch.add(pool.send(Blocking(move || std::fs::write(path, "data"))))?;
+    /// }
+    /// batch.cancel_all();
+    /// batch.wait_released().await;
+    /// folder.close()?; // no handler writes there any more
+    /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
+    /// ```
+    pub fn wait_released(&self) -> Completion<()> {
+        let state = self.shared.state.lock();
+        let held = self.jobs.iter().chain(&state.added).filter_map(|member| member.handle.when_released());
+        let releases: Vec<_> = held.map(FutureExt::shared).chain(self.unreleased.iter().cloned()).collect();
+        Completion::new(join_all(releases).map(drop))
     }
 
     /// Drops the batch and lets its jobs run. Those that fail are dead letters.
@@ -256,11 +285,15 @@ impl<R> BatchAdder<R> {
 }
 
 impl<R: 'static> Future for Member<R> {
-    type Output = Finished<R>;
+    /// The outcome, and the release if that is yet to come.
+    type Output = (Finished<R>, Option<oneshot::Receiver<()>>);
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Finished<R>> {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let outcome = ready!(self.handle.poll_unpin(cx));
-        Poll::Ready(Finished { index: self.index, id: self.handle.info().id, outcome })
+        Poll::Ready((
+            Finished { index: self.index, id: self.handle.info().id, outcome },
+            self.handle.when_released(),
+        ))
     }
 }
 
@@ -273,9 +306,13 @@ impl<R: 'static> Stream for Batch<R> {
         match ready!(self.jobs.poll_next_unpin(cx)) {
             None if more_may_come => Poll::Pending,
             None => Poll::Ready(None),
-            finished => {
+            Some((finished, release)) => {
+                if self.unreleased.len() == self.unreleased.capacity() {
+                    self.unreleased.retain(|release| release.clone().now_or_never().is_none());
+                }
+                self.unreleased.extend(release.map(FutureExt::shared));
                 self.shared.room.add_permits(1);
-                Poll::Ready(finished)
+                Poll::Ready(Some(finished))
             }
         }
     }

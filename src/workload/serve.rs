@@ -23,8 +23,8 @@ type ReplyOf<S> = <<S as Source>::Job as Message>::Result;
 
 /// The future of [`Pool::serve`].
 ///
-/// Dropping it withdraws the source's unstarted jobs and tells the source so. Running jobs go on,
-/// but the source does not hear of them: to stop in good order, use [`until`](Self::until).
+/// Dropping it gives the source back its jobs that wait or back off. Running jobs go on, with no further
+/// attempt, but the source does not hear of them: to stop in good order, use [`until`](Self::until).
 #[must_use = "a source is served only while this future is polled"]
 pub struct Serve<W, S: Source> {
     pool: Pool<W>,
@@ -95,13 +95,13 @@ impl<W, S: Source> Serve<W, S> {
         }
     }
 
-    /// Pulls no more, and withdraws the jobs that have not started.
+    /// Pulls no more, and takes back the jobs that do not run.
     fn halt(&mut self) {
         self.turn = None;
         // Youngest first, so that the room which one frees lets no other in.
         let mut pulled: Vec<_> = self.pulled.iter().collect();
         pulled.sort_unstable_by_key(|pulled| std::cmp::Reverse(pulled.index));
-        pulled.into_iter().for_each(|pulled| pulled.handle.withdraw());
+        pulled.into_iter().for_each(|pulled| pulled.handle.take_back());
         self.stop_pulling();
     }
 
@@ -131,8 +131,8 @@ where
 {
     /// Serves the source until `signal` completes, at the latest, and leaves the pool open.
     ///
-    /// At the signal, the source gets its unstarted jobs back, as `Cancelled`. It hears of the
-    /// others as they end, and is then handed back.
+    /// At the signal, the source gets back its jobs that wait or back off, as `Cancelled`. Running jobs get
+    /// no further attempt. It hears of them as they end, and is then handed back.
     ///
     /// ```
     /// use actix_pool::{Blocking, PoolSupervisor, Repeat};

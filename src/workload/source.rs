@@ -60,8 +60,8 @@ pub trait Source {
 
     /// Hears, once for each job that was pulled, how it ended.
     ///
-    /// A job that never started has an `attempt` of 0, and its message in the letter. Return a letter
-    /// to pass it on to the pool's dead letters.
+    /// A job that never started has an `attempt` of 0. It has its message in the letter, as has one that
+    /// backed off. Return a letter to pass it on to the pool's dead letters.
     fn settle(
         &mut self,
         receipt: Self::Receipt,
