@@ -117,6 +117,8 @@ mod manual {
     struct Jobs;
     #[doc = include_str!("../docs/workloads.md")]
     struct Workloads;
+    #[doc = include_str!("../docs/recipes.md")]
+    struct Recipes;
     #[doc = include_str!("../docs/other-pools.md")]
     struct OtherPools;
     #[cfg(all(feature = "metrics", feature = "tower", feature = "tracing"))]

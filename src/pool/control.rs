@@ -121,6 +121,8 @@ impl<W: 'static> Pool<W> {
     }
 
     /// As [`stop`](Self::stop), and cancels the running jobs. It waits for a handler that blocks.
+    ///
+    /// Calls of `spawn_blocking` that jobs have made are left behind after 50 ms, and counted in [`Report::abandoned`].
     pub fn abort(&self) -> Completion<Report> {
         self.end_with_claim(|core| core.abort(Cause::Requested))
     }

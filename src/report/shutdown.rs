@@ -27,7 +27,8 @@ pub struct Report {
     pub unstarted: Vec<DeadLetter>,
     /// How many running jobs an abort cancelled.
     pub cancelled: usize,
-    /// How many handlers still blocked their threads when the pool gave up waiting for them.
+    /// How many handlers, and calls of `spawn_blocking` that jobs had made, still blocked their threads when
+    /// the pool gave up waiting for them.
     pub abandoned: usize,
     /// The final counts.
     pub stats: Stats,

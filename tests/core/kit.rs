@@ -18,16 +18,18 @@ pub enum Layout {
     OwnThreads,
     OneThread,
     CurrentArbiter,
+    Blocking,
 }
 
 impl Layout {
-    pub const ALL: [Self; 3] = [Self::OwnThreads, Self::OneThread, Self::CurrentArbiter];
+    pub const ALL: [Self; 4] = [Self::OwnThreads, Self::OneThread, Self::CurrentArbiter, Self::Blocking];
 
     pub fn of<W>(self, builder: PoolBuilder<W>) -> PoolBuilder<W> {
         match self {
             Self::OwnThreads => builder,
             Self::OneThread => builder.threads(1),
             Self::CurrentArbiter => builder.on_current_arbiter(),
+            Self::Blocking => builder.blocking(),
         }
     }
 }

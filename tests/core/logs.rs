@@ -38,7 +38,7 @@ impl slog::Drain for Lines {
     }
 }
 
-fn logger() -> (slog::Logger, Record<String>) {
+pub fn logger() -> (slog::Logger, Record<String>) {
     let lines = Record::new();
     (slog::Logger::root(Lines(AssertUnwindSafe(lines.clone())), slog::o!()), lines)
 }

@@ -17,6 +17,7 @@ mod middleware;
 mod order;
 mod own_queue;
 mod rate;
+mod released;
 mod responses;
 mod retries;
 mod routing;

@@ -37,7 +37,12 @@ async fn quiet_spell(prefix: &str) -> BTreeMap<String, Activity> {
 fn the_threads_of_an_idle_pool_sleep_and_never_wake() {
     alone(|| {
         run(async || {
-            let builders = [builder(), builder().threads(1), builder().elastic(2..=4).job_timeout(HOUR)];
+            let builders = [
+                builder(),
+                builder().threads(1),
+                builder().elastic(2..=4).job_timeout(HOUR),
+                builder().blocking().outlive_system(),
+            ];
             let mut pools = Vec::new();
             for (index, builder) in builders.into_iter().enumerate() {
                 let pool = started(builder.workers(2).name(format!("z{index}"))).await;
@@ -47,7 +52,11 @@ fn the_threads_of_an_idle_pool_sleep_and_never_wake() {
                 pools.push(pool);
             }
             let quiet = quiet_spell("z").await;
-            assert!(["z0-0", "z0-1", "z0-supervisor", "z1-0"].iter().all(|name| quiet.contains_key(*name)));
+            assert!(
+                ["z0-0", "z0-1", "z0-supervisor", "z1-0", "z3-io", "z3-system"]
+                    .iter()
+                    .all(|name| quiet.contains_key(*name))
+            );
             assert!(pools.iter().all(|pool| pool.stats().running == 0));
         });
     });

@@ -15,8 +15,9 @@ async fn hundred_pools_leave_nothing() {
     // Tokio keeps a few descriptors for the whole process, from its first runtime on.
     std::thread::spawn(|| drop(actix_rt::Runtime::new())).join().unwrap();
     let (census, descriptors) = (Census::new(), descriptor_count());
-    for _ in 0..100 {
+    for round in 0..100 {
         let pool = counted_builder(&census).workers(2).elastic(1..=2).max_lifetime(HOUR).name("gone");
+        let pool = if round % 2 == 0 { pool } else { pool.blocking().outlive_system() };
         let pool = pool.job_timeout(HOUR).start().unwrap();
         pool.send(run_on_worker(|_, ctx| _ = ctx.run_interval(HOUR, |_, _| {}))).await.unwrap();
         assert!(!threads_named("gone").is_empty());

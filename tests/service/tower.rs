@@ -266,3 +266,48 @@ fn reservations_that_come_and_go_do_not_make_a_pool_with_room_seem_full() {
         }
     });
 }
+
+#[test]
+fn load_shed_sheds_nothing_from_a_pool_that_has_a_place_for_each_caller() {
+    const CALLERS: usize = 4;
+    run(async || {
+        for capacity in [CALLERS, 65_536] {
+            let pool = started(builder().workers(2).capacity(capacity)).await;
+            let service = ServiceBuilder::new().load_shed().service(pool);
+            std::thread::scope(|scope| {
+                for _ in 0..CALLERS {
+                    scope.spawn(|| {
+                        for number in 0..2000 {
+                            let reply = futures::executor::block_on(service.clone().oneshot(Echo(number)));
+                            assert_eq!(reply.unwrap(), number);
+                        }
+                    });
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn no_other_caller_finds_a_pool_full_that_has_a_place_for_each() {
+    run(async || {
+        for overflow in [Overflow::Wait, Overflow::Refuse] {
+            let builder = builder().workers(2).capacity(4).room_timeout(std::time::Duration::ZERO);
+            let pool = started(builder.overflow(overflow)).await;
+            std::thread::scope(|scope| {
+                for caller in 0..4 {
+                    let pool = &pool;
+                    scope.spawn(move || {
+                        for number in 0..2000 {
+                            let reply = match caller {
+                                0 | 1 => pool.send(Echo(number)).boxed(),
+                                _ => pool.clone().oneshot(Echo(number)).boxed(),
+                            };
+                            assert_eq!(futures::executor::block_on(reply), Ok(number));
+                        }
+                    });
+                }
+            });
+        }
+    });
+}

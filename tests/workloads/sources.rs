@@ -347,3 +347,41 @@ fn a_source_is_pulled_for_the_workers_that_wider_bounds_allow() {
         assert_eq!(gate.arrivals(), 8);
     });
 }
+
+/// A job that takes so long, and then fails.
+type Failing = Input<std::time::Duration, Result<(), ()>>;
+
+#[test]
+fn however_serving_is_ended_no_job_gets_a_further_attempt_and_each_goes_back() {
+    run_paused(async || {
+        for end in ["signal", "drop", "stop"] {
+            let fail = async |time| {
+                tokio::time::sleep(time).await;
+                Err(())
+            };
+            let pool = started(PoolSupervisor::from_async_fn(fail).workers(1).on_current_arbiter()).await;
+            // One backs off, one runs and one waits.
+            let mut source = broker([MS, HOUR, MS].map(Failing::new));
+            let retry = Retry::forever().backoff(actix_pool::Backoff::fixed(60 * SECOND));
+            source.options = Some(JobOptions::new().retry(retry));
+            let (heard, signal) = (source.heard.clone(), tokio::time::sleep(SECOND));
+            match end {
+                "signal" => _ = pool.serve(source).until(signal).await,
+                "drop" => _ = futures::future::select(pool.serve(source), pin!(signal)).await,
+                _ => _ = join(pool.serve(source), signal.then(|()| pool.stop())).await,
+            }
+            pool.wait_idle().await;
+
+            let back = if end == "stop" { JobError::Stopped(Cause::Requested) } else { JobError::Cancelled };
+            let mut expected = vec![
+                (0, Heard::Failed(back.clone())),
+                (1, Heard::Failed(JobError::Failed)),
+                (2, Heard::Returned(back)),
+            ];
+            expected.retain(|(tag, _)| end != "drop" || *tag != 1);
+            let mut heard = heard.take();
+            heard.sort_by_key(|(tag, _)| *tag);
+            assert_eq!((heard, pool.stats().retries), (expected, 1), "{end}");
+        }
+    });
+}
