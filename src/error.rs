@@ -165,3 +165,57 @@ pub enum SizeError {
     #[error("the pool is closed")]
     Closed,
 }
+
+// We pick neither `WouldBlock` nor `Interrupted`, which I/O loops take as a cue to try again at once.
+
+/// For `?` in a function that returns [`io::Result`]. [`io::Error::downcast`] gives the error back.
+impl From<JobError> for io::Error {
+    fn from(error: JobError) -> Self {
+        let kind = match error {
+            JobError::TimedOut | JobError::Expired | JobError::Refused(Refusal::TimedOut) => {
+                io::ErrorKind::TimedOut
+            }
+            JobError::Dropped | JobError::Refused(Refusal::Full | Refusal::Draining) => {
+                io::ErrorKind::ResourceBusy
+            }
+            JobError::Stopped(_) | JobError::Refused(Refusal::Closed(_)) => io::ErrorKind::BrokenPipe,
+            JobError::Refused(Refusal::DuplicateId) => io::ErrorKind::AlreadyExists,
+            JobError::Refused(Refusal::Invalid(_)) => io::ErrorKind::InvalidInput,
+            _ => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// For `?` in a function that returns [`io::Result`]. Drops the message, and holds a [`JobError::Refused`].
+impl<M> From<Refused<M>> for io::Error {
+    fn from(refused: Refused<M>) -> Self {
+        JobError::from(refused).into()
+    }
+}
+
+/// For `?` in a function that returns [`io::Result`]. [`io::Error::downcast`] gives the error back.
+impl From<StartError> for io::Error {
+    fn from(error: StartError) -> Self {
+        let kind = match &error {
+            StartError::Invalid { .. } => io::ErrorKind::InvalidInput,
+            StartError::Thread(cause) => cause.kind(),
+            StartError::StartFailed(_) => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// For `?` in a function that returns [`io::Result`]. [`io::Error::downcast`] gives the error back.
+impl From<SizeError> for io::Error {
+    fn from(error: SizeError) -> Self {
+        let kind = match error {
+            SizeError::BelowMin(_) | SizeError::AboveMax(_) | SizeError::EmptyBounds => {
+                io::ErrorKind::InvalidInput
+            }
+            SizeError::StartFailed(_) => io::ErrorKind::Other,
+            SizeError::Closed => io::ErrorKind::BrokenPipe,
+        };
+        Self::new(kind, error)
+    }
+}

@@ -44,6 +44,7 @@
 //!
 //! | Cargo feature | Adds |
 //! |---|---|
+//! | `actix-web` | [`JobError`] and [`Refused`] are response errors, for `?` in a handler |
 //! | `tower` | a [`Pool`] is a `tower::Service` |
 //! | `metrics` | `PoolBuilder::metrics` |
 //! | `tracing` | a job runs in its sender's span |
@@ -121,7 +122,7 @@ mod manual {
     struct Recipes;
     #[doc = include_str!("../docs/other-pools.md")]
     struct OtherPools;
-    #[cfg(all(feature = "metrics", feature = "tower", feature = "tracing"))]
+    #[cfg(all(feature = "actix-web", feature = "metrics", feature = "tower", feature = "tracing"))]
     #[doc = include_str!("../docs/services.md")]
     struct Services;
     #[cfg(feature = "nats")]

@@ -1,6 +1,8 @@
 //! The pool among other libraries, each behind a feature. Tracing has no file here: a job's span is
 //! part of its plan.
 
+#[cfg(feature = "actix-web")]
+mod actix_web;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(feature = "tower")]
