@@ -8,7 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::AllocationCounter;
 use crate::loads::{Flood, Load, Work, paced, sleepers, throughput};
 use crate::racers::{
-    ByHand, Entrant, Floor, Kameo, OneActor, Ours, Racer, Ractor, Rayon, SyncPool, Threadpool, Tokio,
+    ByHand, Entrant, Floor, Kameo, OneActor, Ours, Racer, Ractor, Rayon, SpawnBlocking, SyncPool, Threadpool,
+    Tokio, Xtra,
 };
 
 /// A pool that loses a job would otherwise be waited for for ever.
@@ -22,8 +23,12 @@ pub fn take(load: &Load, entrant: Entrant, counter: Option<AllocationCounter>) -
         eprintln!("the jobs were not done after {PATIENCE:?}");
         process::exit(1);
     });
+    let system = match entrant {
+        Entrant::SpawnBlocking => actix::System::with_tokio_rt(SpawnBlocking::runtime),
+        _ => actix::System::new(),
+    };
     // Never dropped: the pools end with the process.
-    let system = Box::leak(Box::new(actix::System::new()));
+    let system = Box::leak(Box::new(system));
     system.block_on(start_and_measure(load.work, entrant, counter))
 }
 
@@ -46,9 +51,11 @@ async fn start_and_measure(
         Entrant::Ractor => measure(Ractor::start().await?, work, counter).await,
         Entrant::Kameo => measure(Kameo::start(true, blocks)?, work, counter).await,
         Entrant::KameoUnbounded => measure(Kameo::start(false, blocks)?, work, counter).await,
+        Entrant::Xtra => measure(Xtra::start(blocks)?, work, counter).await,
         Entrant::Rayon => measure(Rayon::start()?, work, counter).await,
         Entrant::Threadpool => measure(Threadpool::start(), work, counter).await,
         Entrant::Tokio => measure(Tokio::start(blocks)?, work, counter).await,
+        Entrant::SpawnBlocking => measure(SpawnBlocking, work, counter).await,
         Entrant::Floor => measure(Floor::start(), work, counter).await,
     }
 }

@@ -5,8 +5,20 @@ use super::Target::{Share, Speedup, Under};
 use super::{Flood, Load, Target, Work};
 use crate::racers::Entrant::{self, *};
 
-const POOLS: &[Entrant] =
-    &[Ours, SyncArbiter, ByHand, Ractor, Kameo, KameoUnbounded, Rayon, Threadpool, Tokio, Floor];
+const POOLS: &[Entrant] = &[
+    Ours,
+    SyncArbiter,
+    ByHand,
+    Ractor,
+    Kameo,
+    KameoUnbounded,
+    Xtra,
+    Rayon,
+    Threadpool,
+    Tokio,
+    SpawnBlocking,
+    Floor,
+];
 const TIME: &[&str] = &["ns a job"];
 const KEEP_UP: &[Target] = &[Speedup(BestActorPool, 0.97), Speedup(BestPlainPool, 0.97)];
 const SLEEP_AS_WELL: &[Target] = &[Share(0, Just(BareTasks), 1.05), Under(1, 40.0)];
@@ -65,7 +77,20 @@ pub static LOADS: &[Load] = &[
         name: "senders",
         title: "400,000 empty jobs, four senders",
         work: Work::Flood(Flood::Senders(4), 400_000),
-        entrants: POOLS,
+        // Each sender has a runtime, so `spawn_blocking` would have four pools.
+        entrants: &[
+            Ours,
+            SyncArbiter,
+            ByHand,
+            Ractor,
+            Kameo,
+            KameoUnbounded,
+            Xtra,
+            Rayon,
+            Threadpool,
+            Tokio,
+            Floor,
+        ],
         metrics: TIME,
         targets: &[Speedup(BestActorPool, 1.0)],
     },
@@ -74,7 +99,19 @@ pub static LOADS: &[Load] = &[
         title: "A tree of 262,143 jobs that push jobs",
         work: Work::Flood(Flood::Tree, (1 << 18) - 1),
         // With kameo's bounded mailboxes, workers that push would wait for each other for ever.
-        entrants: &[Ours, SyncArbiter, ByHand, Ractor, KameoUnbounded, Rayon, Threadpool, Tokio, Floor],
+        entrants: &[
+            Ours,
+            SyncArbiter,
+            ByHand,
+            Ractor,
+            KameoUnbounded,
+            Xtra,
+            Rayon,
+            Threadpool,
+            Tokio,
+            SpawnBlocking,
+            Floor,
+        ],
         metrics: TIME,
         targets: &[Speedup(BestActorPool, 1.0)],
     },

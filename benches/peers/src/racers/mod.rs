@@ -5,6 +5,7 @@ mod kameo;
 mod ours;
 mod plain;
 mod ractor;
+mod xtra;
 
 use anyhow::Result;
 use tokio::runtime::{Builder, Runtime};
@@ -12,8 +13,9 @@ use tokio::runtime::{Builder, Runtime};
 pub use self::actix::{ByHand, OneActor, SyncPool};
 pub use self::kameo::Kameo;
 pub use self::ours::Ours;
-pub use self::plain::{Floor, Rayon, Threadpool, Tokio};
+pub use self::plain::{Floor, Rayon, SpawnBlocking, Threadpool, Tokio};
 pub use self::ractor::Ractor;
+pub use self::xtra::Xtra;
 use crate::job::Job;
 
 pub const WORKERS: usize = 2;
@@ -54,25 +56,29 @@ pub enum Entrant {
     Ractor,
     Kameo,
     KameoUnbounded,
+    Xtra,
     Rayon,
     Threadpool,
     Tokio,
+    SpawnBlocking,
     Floor,
     OneActor,
     BareTasks,
 }
 
 impl Entrant {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 14] = [
         Self::Ours,
         Self::SyncArbiter,
         Self::ByHand,
         Self::Ractor,
         Self::Kameo,
         Self::KameoUnbounded,
+        Self::Xtra,
         Self::Rayon,
         Self::Threadpool,
         Self::Tokio,
+        Self::SpawnBlocking,
         Self::Floor,
         Self::OneActor,
         Self::BareTasks,
@@ -86,9 +92,11 @@ impl Entrant {
             Self::Ractor => "ractor",
             Self::Kameo => "kameo",
             Self::KameoUnbounded => "kameo-unbounded",
+            Self::Xtra => "xtra",
             Self::Rayon => "rayon",
             Self::Threadpool => "threadpool",
             Self::Tokio => "tokio",
+            Self::SpawnBlocking => "spawn-blocking",
             Self::Floor => "floor",
             Self::OneActor => "one-actor",
             Self::BareTasks => "bare-tasks",
@@ -96,11 +104,14 @@ impl Entrant {
     }
 
     pub fn is_actor_pool(self) -> bool {
-        matches!(self, Self::SyncArbiter | Self::ByHand | Self::Ractor | Self::Kameo | Self::KameoUnbounded)
+        matches!(
+            self,
+            Self::SyncArbiter | Self::ByHand | Self::Ractor | Self::Kameo | Self::KameoUnbounded | Self::Xtra
+        )
     }
 
     pub fn is_plain_pool(self) -> bool {
-        matches!(self, Self::Rayon | Self::Threadpool | Self::Tokio)
+        matches!(self, Self::Rayon | Self::Threadpool | Self::Tokio | Self::SpawnBlocking)
     }
 }
 

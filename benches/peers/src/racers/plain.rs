@@ -4,9 +4,9 @@ use std::sync::OnceLock;
 use std::thread;
 
 use anyhow::Result;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::{Racer, WORKERS, runtime};
 use crate::job::Job;
@@ -103,6 +103,35 @@ impl Racer for Tokio {
 
     async fn ask(&self, job: Job) -> u64 {
         self.spawn(job).await.expect("the task does not panic")
+    }
+}
+
+/// The blocking threads of the caller's own runtime.
+#[derive(Clone)]
+pub struct SpawnBlocking;
+
+impl SpawnBlocking {
+    /// The runtime that the caller must be in: actix's usual one, with a blocking thread for each worker.
+    pub fn runtime() -> Runtime {
+        Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(WORKERS)
+            .build()
+            .expect("a runtime starts")
+    }
+
+    fn push(job: Job) {
+        spawn_blocking(move || job.run(Self::push));
+    }
+}
+
+impl Racer for SpawnBlocking {
+    async fn tell(&self, job: Job) {
+        Self::push(job);
+    }
+
+    async fn ask(&self, job: Job) -> u64 {
+        spawn_blocking(move || job.run(Self::push)).await.expect("the job does not panic")
     }
 }
 
