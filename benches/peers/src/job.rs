@@ -10,6 +10,7 @@ use crate::tally;
 
 const ARITHMETIC_STEPS: u32 = 2_000;
 const BLOCK: Duration = Duration::from_millis(2);
+const SPIN: Duration = Duration::from_micros(20);
 
 /// When each [`Job::Timed`] started, by [`now`].
 static STARTS: [AtomicU64; 4096] = [const { AtomicU64::new(0) }; _];
@@ -21,6 +22,10 @@ pub enum Job {
     Empty(u64),
     /// A chain of dependent multiplications, a few microseconds long.
     Arithmetic(u64),
+    /// Keeps its thread busy for 20 µs, and replies with its number.
+    Spin(u64),
+    /// Replies with the id of the span that it runs in, or 0.
+    SpanId,
     /// Blocks its thread for 2 ms.
     Block,
     /// Pushes two jobs of one level less, down to 0.
@@ -28,6 +33,9 @@ pub enum Job {
     /// Notes when it starts, and then keeps its thread busy.
     Timed { index: usize, busy_micros: u32 },
 }
+
+// A larger job would slow every load.
+const _: () = assert!(size_of::<Job>() <= 16);
 
 impl Job {
     /// Runs and counts the job. `push` sends a job to the pool that runs this one.
@@ -37,6 +45,8 @@ impl Job {
         match black_box(self) {
             Self::Empty(number) => reply = number,
             Self::Arithmetic(seed) => reply = mix(seed),
+            Self::Spin(number) => reply = spin(number),
+            Self::SpanId => reply = span_id(),
             Self::Block => thread::sleep(BLOCK),
             Self::Branch(0) => {}
             Self::Branch(level) => (0..2).for_each(|_| push(Self::Branch(level - 1))),
@@ -56,6 +66,18 @@ impl Job {
 #[inline(never)]
 fn mix(seed: u64) -> u64 {
     (0..ARITHMETIC_STEPS).fold(seed, |x, _| (x ^ (x >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+}
+
+#[inline(never)]
+fn spin(number: u64) -> u64 {
+    let start = Instant::now();
+    while start.elapsed() < SPIN {}
+    number
+}
+
+#[cold]
+fn span_id() -> u64 {
+    tracing::Span::current().id().map_or(0, |id| id.into_u64())
 }
 
 /// Nanoseconds since the first call.

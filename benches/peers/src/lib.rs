@@ -1,13 +1,16 @@
 //! Races actix-pool against other Rust pools. README.md gives the rules.
 
+mod duties;
 mod job;
 mod loads;
+mod machine;
 mod options;
 mod race;
 mod racers;
 mod report;
 mod sample;
 mod tally;
+mod telemetry;
 
 use options::Command;
 
@@ -18,6 +21,7 @@ pub type AllocationCounter = fn() -> usize;
 pub fn main(counter: Option<AllocationCounter>) -> anyhow::Result<()> {
     match Command::from_args()? {
         Command::Help => print!("{}", options::usage()),
+        Command::Neighbour => machine::Neighbour::run()?,
         Command::Sample(load, entrant) => {
             for figure in sample::take(load, entrant, counter)? {
                 println!("{figure}");

@@ -6,12 +6,15 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use crate::loads::{LOADS, Load};
+use crate::machine::NEIGHBOUR_OPTION;
 use crate::racers::Entrant;
 
 const DEFAULT_ROUNDS: usize = 5;
 
 pub enum Command {
     Help,
+    /// The busy process beside a sample.
+    Neighbour,
     /// One measurement, in this process.
     Sample(&'static Load, Entrant),
     Race(Options),
@@ -30,6 +33,9 @@ impl Command {
         let mut args = pico_args::Arguments::from_env();
         if args.contains(["-h", "--help"]) {
             return Ok(Self::Help);
+        }
+        if args.contains(NEIGHBOUR_OPTION) {
+            return Ok(Self::Neighbour);
         }
         if let Some(entrant) = args.opt_value_from_fn("--sample", entrant)? {
             return Ok(Self::Sample(args.free_from_fn(load).context("--sample needs a load")?, entrant));
@@ -60,7 +66,7 @@ fn entrant(name: &str) -> Result<Entrant> {
 }
 
 pub fn usage() -> String {
-    let loads: String = LOADS.iter().map(|load| format!("  {:<13}{}\n", load.name, load.title)).collect();
+    let loads: String = LOADS.iter().map(|load| format!("  {:<15}{}\n", load.name, load.title)).collect();
     format!(
         "peers [LOAD...] [--only RIVAL,...] [--rounds N] [--chart FILE.svg]\n\
          peers LOAD --sample RIVAL     one measurement in this process, for a profiler\n\n\

@@ -6,11 +6,12 @@ use std::{process, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::AllocationCounter;
-use crate::loads::{Flood, Load, Work, paced, sleepers, throughput};
+use crate::loads::{Flood, Load, Work, paced, replies, sleepers, throughput};
 use crate::racers::{
     ByHand, Entrant, Floor, Kameo, OneActor, Ours, Racer, Ractor, Rayon, SpawnBlocking, SyncPool, Threadpool,
     Tokio, Xtra,
 };
+use crate::telemetry::Telemetry;
 
 /// A pool that loses a job would otherwise be waited for for ever.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -18,6 +19,8 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// One figure for each of the load's metrics. The caller is always this thread, in an actix `System`.
 pub fn take(load: &Load, entrant: Entrant, counter: Option<AllocationCounter>) -> Result<Vec<f64>> {
     ensure!(load.entrants.contains(&entrant), "{} does not run {}", entrant.name(), load.name);
+    let _neighbour = load.work.machine().arrange()?;
+    let telemetry = Telemetry::install(load.work.setup().duties())?;
     thread::spawn(|| {
         thread::sleep(PATIENCE);
         eprintln!("the jobs were not done after {PATIENCE:?}");
@@ -29,42 +32,49 @@ pub fn take(load: &Load, entrant: Entrant, counter: Option<AllocationCounter>) -
     };
     // Never dropped: the pools end with the process.
     let system = Box::leak(Box::new(system));
-    system.block_on(start_and_measure(load.work, entrant, counter))
+    system.block_on(start_and_measure(entrant, Sample { work: load.work, counter, telemetry }))
 }
 
-async fn start_and_measure(
+struct Sample {
     work: Work,
-    entrant: Entrant,
     counter: Option<AllocationCounter>,
-) -> Result<Vec<f64>> {
+    telemetry: Telemetry,
+}
+
+async fn start_and_measure(entrant: Entrant, sample: Sample) -> Result<Vec<f64>> {
+    let work = sample.work;
     let blocks = matches!(work, Work::Flood(Flood::Blocking, _));
-    let current = matches!(work, Work::Flood(Flood::CurrentArbiter, _));
     match entrant {
         Entrant::Ours if matches!(work, Work::Sleepers { .. }) => {
             sleepers::pooled(work == Work::Sleepers { at_once: true }).await
         }
         Entrant::BareTasks => sleepers::bare().await,
-        Entrant::Ours => measure(Ours::start(current).await?, work, counter).await,
-        Entrant::SyncArbiter => measure(SyncPool::start(), work, counter).await,
-        Entrant::ByHand => measure(ByHand::start(), work, counter).await,
-        Entrant::OneActor => measure(OneActor::start(), work, counter).await,
-        Entrant::Ractor => measure(Ractor::start().await?, work, counter).await,
-        Entrant::Kameo => measure(Kameo::start(true, blocks)?, work, counter).await,
-        Entrant::KameoUnbounded => measure(Kameo::start(false, blocks)?, work, counter).await,
-        Entrant::Xtra => measure(Xtra::start(blocks)?, work, counter).await,
-        Entrant::Rayon => measure(Rayon::start()?, work, counter).await,
-        Entrant::Threadpool => measure(Threadpool::start(), work, counter).await,
-        Entrant::Tokio => measure(Tokio::start(blocks)?, work, counter).await,
-        Entrant::SpawnBlocking => measure(SpawnBlocking, work, counter).await,
-        Entrant::Floor => measure(Floor::start(), work, counter).await,
+        Entrant::Ours => measure(Ours::start(work.setup()).await?, sample).await,
+        Entrant::SyncArbiter => measure(SyncPool::start(), sample).await,
+        Entrant::ByHand => measure(ByHand::start(), sample).await,
+        Entrant::OneActor => measure(OneActor::start(), sample).await,
+        Entrant::Ractor => measure(Ractor::start().await?, sample).await,
+        Entrant::Kameo => measure(Kameo::start(true, blocks)?, sample).await,
+        Entrant::KameoUnbounded => measure(Kameo::start(false, blocks)?, sample).await,
+        Entrant::Xtra => measure(Xtra::start(blocks)?, sample).await,
+        Entrant::Rayon => measure(Rayon::start()?, sample).await,
+        Entrant::Threadpool => measure(Threadpool::start(), sample).await,
+        Entrant::Tokio => measure(Tokio::start(blocks)?, sample).await,
+        Entrant::SpawnBlocking => measure(SpawnBlocking, sample).await,
+        Entrant::Floor => measure(Floor::start(), sample).await,
     }
 }
 
-async fn measure(racer: impl Racer, work: Work, counter: Option<AllocationCounter>) -> Result<Vec<f64>> {
+async fn measure(racer: impl Racer, Sample { work, counter, telemetry }: Sample) -> Result<Vec<f64>> {
     // A pool that closes with its last handle would do so while the process exits.
     let racer = &*Box::leak(Box::new(racer));
     Ok(match work {
         Work::Flood(flood, jobs) => vec![throughput::measure(racer, flood, jobs).await],
+        Work::Replies(load) => {
+            let figures = replies::measure(racer, load).await;
+            telemetry.check(racer, load.setup).await?;
+            figures
+        }
         Work::Allocations => {
             let counter = counter.context("only the `counting` program counts allocations")?;
             vec![throughput::allocations(racer, counter).await]

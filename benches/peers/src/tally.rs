@@ -32,7 +32,8 @@ pub fn count() {
     MINE.with(|mine| mine.store(mine.load(Ordering::Relaxed) + 1, Ordering::Release));
 }
 
-fn total() -> u64 {
+/// How many jobs have finished in this process.
+pub fn total() -> u64 {
     COUNTERS.lock().expect("no holder panics").iter().map(|counter| counter.load(Ordering::Acquire)).sum()
 }
 

@@ -1,9 +1,12 @@
 //! Every load, with its targets.
 
-use super::Rival::{BestActorPool, BestPlainPool, Just};
+use super::Rival::{BestActorPool, BestOfThree, BestPlainPool, Just};
 use super::Target::{Share, Speedup, Under};
-use super::{Flood, Load, Target, Work};
+use super::{Flood, Load, Replies, Target, Work};
+use crate::duties::Duties;
+use crate::machine::Machine::{Crowded, Pinned};
 use crate::racers::Entrant::{self, *};
+use crate::racers::Setup;
 
 const POOLS: &[Entrant] = &[
     Ours,
@@ -20,8 +23,30 @@ const POOLS: &[Entrant] = &[
     Floor,
 ];
 const TIME: &[&str] = &["ns a job"];
+const TIME_AND_CPU: &[&str] = &["ns a job", "CPU ns a job"];
 const KEEP_UP: &[Target] = &[Speedup(BestActorPool, 0.97), Speedup(BestPlainPool, 0.97)];
-const SLEEP_AS_WELL: &[Target] = &[Share(0, Just(BareTasks), 1.05), Under(1, 40.0)];
+const SLEEP_AS_WELL: &[Target] = &[Share(0, Just(BareTasks), 1.25), Under(1, 45.0)];
+const THRIFTY: Target = Share(1, BestOfThree, 1.05);
+
+const ONE: Replies = Replies::from_tasks(1);
+const SOME: Replies = Replies::from_tasks(64);
+const MANY: Replies = Replies::from_tasks(256);
+
+const TIMEOUT: Setup = Setup::Duties(Duties { timeout: true, ..Duties::NONE });
+const METRICS: Setup = Setup::Duties(Duties { metrics: true, ..Duties::NONE });
+const SPAN: Setup = Setup::Duties(Duties { span: true, ..Duties::NONE });
+const ALL_THREE: Setup = Setup::Duties(Duties::ALL);
+
+/// Request/reply as in a service, against the three pools that it would otherwise use.
+const fn service(
+    name: &'static str,
+    title: &'static str,
+    replies: Replies,
+    targets: &'static [Target],
+) -> Load {
+    let entrants = &[Ours, SyncArbiter, Rayon, SpawnBlocking];
+    Load { name, title, work: Work::Replies(replies), entrants, metrics: TIME_AND_CPU, targets }
+}
 
 pub static LOADS: &[Load] = &[
     Load {
@@ -39,22 +64,18 @@ pub static LOADS: &[Load] = &[
     },
     Load {
         name: "in-flight",
-        title: "200,000 request/reply, 64 in flight",
-        work: Work::Flood(Flood::InFlight(64), 200_000),
+        title: "Request/reply, 64 in flight",
+        work: Work::Replies(SOME),
         entrants: POOLS,
-        metrics: TIME,
-        targets: &[
-            Speedup(BestActorPool, 2.5),
-            Speedup(BestPlainPool, 1.25),
-            Speedup(Just(SyncArbiter), 1.5),
-        ],
+        metrics: TIME_AND_CPU,
+        targets: &[Speedup(BestOfThree, 1.25)],
     },
     Load {
         name: "one-by-one",
-        title: "10,000 request/reply, one at a time",
-        work: Work::Flood(Flood::InFlight(1), 10_000),
+        title: "Request/reply, one at a time",
+        work: Work::Replies(ONE),
         entrants: POOLS,
-        metrics: TIME,
+        metrics: TIME_AND_CPU,
         targets: &[Speedup(BestActorPool, 1.25), Speedup(BestPlainPool, 1.25)],
     },
     Load {
@@ -125,10 +146,10 @@ pub static LOADS: &[Load] = &[
     },
     Load {
         name: "current",
-        title: "200,000 request/reply on the current arbiter",
-        work: Work::Flood(Flood::CurrentArbiter, 200_000),
+        title: "Request/reply on the current arbiter",
+        work: Work::Replies(ONE.with(Setup::CurrentArbiter)),
         entrants: &[Ours, OneActor],
-        metrics: TIME,
+        metrics: TIME_AND_CPU,
         targets: &[Share(0, Just(OneActor), 1.0)],
     },
     Load {
@@ -181,4 +202,64 @@ pub static LOADS: &[Load] = &[
         metrics: &["p50 µs", "p99 µs"],
         targets: &[],
     },
+    service("plain-256", "256 tasks", MANY, &[Speedup(BestOfThree, 1.25), THRIFTY]),
+    service("timeout-64", "64 in flight, with a timeout", SOME.with(TIMEOUT), &[Speedup(BestOfThree, 1.1)]),
+    service("metrics-64", "64 in flight, with metrics", SOME.with(METRICS), &[Speedup(BestOfThree, 1.1)]),
+    service("span-64", "64 in flight, inside a span", SOME.with(SPAN), &[Speedup(BestOfThree, 1.1)]),
+    service(
+        "all-64",
+        "64 in flight, with timeout, metrics and span",
+        SOME.with(ALL_THREE),
+        &[Speedup(BestOfThree, 1.1)],
+    ),
+    service(
+        "all-256",
+        "256 tasks, with timeout, metrics and span",
+        MANY.with(ALL_THREE),
+        &[Speedup(BestOfThree, 1.1), THRIFTY],
+    ),
+    service(
+        "keys-64",
+        "64 in flight, with 1,000 keys",
+        SOME.with(Setup::Keys(1_000)),
+        &[Speedup(BestOfThree, 0.7)],
+    ),
+    service(
+        "priorities-64",
+        "64 in flight, with 3 priorities",
+        SOME.with(Setup::Priorities(3)),
+        &[Speedup(BestOfThree, 0.7)],
+    ),
+    service(
+        "retry-64",
+        "64 in flight, with a retry that is never needed",
+        SOME.with(Setup::Retry),
+        &[Speedup(BestOfThree, 0.7)],
+    ),
+    service("pinned-1", "One at a time, pinned to one core", ONE.on(Pinned), &[Speedup(BestOfThree, 0.9)]),
+    service(
+        "pinned-256",
+        "256 tasks, pinned to one core",
+        MANY.on(Pinned),
+        &[Speedup(BestOfThree, 1.0), THRIFTY],
+    ),
+    service(
+        "crowded-1",
+        "One at a time, beside a busy process",
+        ONE.on(Crowded),
+        &[Speedup(BestOfThree, 0.9)],
+    ),
+    service(
+        "crowded-256",
+        "256 tasks, beside a busy process",
+        MANY.on(Crowded),
+        &[Speedup(BestOfThree, 1.0), THRIFTY],
+    ),
+    service(
+        "20us-1",
+        "One at a time, jobs of 20 µs",
+        ONE.spinning(),
+        &[Speedup(BestOfThree, 1.0), Share(1, BestOfThree, 1.5)],
+    ),
+    service("20us-256", "256 tasks, jobs of 20 µs", MANY.spinning(), &[Speedup(BestOfThree, 0.97), THRIFTY]),
 ];

@@ -2,12 +2,15 @@
 
 mod catalogue;
 pub mod paced;
+pub mod replies;
 pub mod sleepers;
 pub mod throughput;
 
 pub use catalogue::LOADS;
+use replies::Replies;
 
-use crate::racers::Entrant;
+use crate::machine::Machine;
+use crate::racers::{Entrant, Setup};
 
 pub struct Load {
     /// Its name on the command line.
@@ -23,8 +26,9 @@ pub struct Load {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Work {
-    /// This many jobs, as fast as they go.
+    /// This many jobs with no reply, as fast as they go.
     Flood(Flood, u64),
+    Replies(Replies),
     /// Async jobs that only sleep, sent one by one or many at once.
     Sleepers {
         at_once: bool,
@@ -35,6 +39,21 @@ pub enum Work {
     Busy,
 }
 
+impl Work {
+    /// Whether the first metric is the time that a job takes.
+    pub fn is_timed_by_the_job(self) -> bool {
+        matches!(self, Self::Flood(..) | Self::Replies(_))
+    }
+
+    pub fn setup(self) -> Setup {
+        if let Self::Replies(replies) = self { replies.setup } else { Setup::Plain }
+    }
+
+    pub fn machine(self) -> Machine {
+        if let Self::Replies(replies) = self { replies.machine } else { Machine::Free }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Flood {
     Empty,
@@ -43,8 +62,6 @@ pub enum Flood {
     Blocking,
     Senders(u64),
     Tree,
-    InFlight(u64),
-    CurrentArbiter,
 }
 
 /// A bound on one of our figures, which is given by its index in [`Load::metrics`].
@@ -62,6 +79,8 @@ pub enum Target {
 pub enum Rival {
     BestActorPool,
     BestPlainPool,
+    /// What a service would otherwise use: `SyncArbiter`, rayon or `spawn_blocking`.
+    BestOfThree,
     Just(Entrant),
 }
 
@@ -70,6 +89,9 @@ impl Rival {
         match self {
             Self::BestActorPool => entrant.is_actor_pool(),
             Self::BestPlainPool => entrant.is_plain_pool(),
+            Self::BestOfThree => {
+                matches!(entrant, Entrant::SyncArbiter | Entrant::Rayon | Entrant::SpawnBlocking)
+            }
             Self::Just(only) => entrant == only,
         }
     }

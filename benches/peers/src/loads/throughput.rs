@@ -1,11 +1,8 @@
-//! Loads that go as fast as the pool allows.
+//! Jobs with no reply, as fast as the pool allows.
 
-use std::rc::Rc;
 use std::sync::{Arc, Barrier};
 use std::thread;
 use std::time::Duration;
-
-use futures_util::future::join_all;
 
 use super::Flood;
 use crate::AllocationCounter;
@@ -43,8 +40,6 @@ pub async fn run(racer: &impl Racer, flood: Flood, jobs: u64) -> Duration {
         }
         Flood::Tree => tally::time(jobs, racer.tell(Job::Branch(jobs.ilog2()))).await,
         Flood::Senders(senders) => from_threads(racer, senders, jobs).await,
-        Flood::InFlight(callers) => with_replies(racer, callers, jobs).await,
-        Flood::CurrentArbiter => with_replies(racer, 1, jobs).await,
     }
 }
 
@@ -67,23 +62,4 @@ async fn from_threads(racer: &impl Racer, senders: u64, jobs: u64) -> Duration {
     }
     line.wait();
     tally::time(jobs, async { _ = line.wait() }).await
-}
-
-/// Each caller is a task on this thread, which checks one reply before it sends the next job.
-async fn with_replies(racer: &impl Racer, callers: u64, jobs: u64) -> Duration {
-    let racer = Rc::new(racer.clone());
-    let call = |caller| {
-        let racer = Rc::clone(&racer);
-        actix::spawn(async move {
-            for number in share(caller, callers, jobs) {
-                assert_eq!(racer.ask(Job::Empty(number)).await, number);
-            }
-        })
-    };
-    tally::time(jobs, async {
-        for ended in join_all((0..callers).map(call)).await {
-            ended.expect("every reply is right");
-        }
-    })
-    .await
 }

@@ -5,7 +5,8 @@ use std::sync::OnceLock;
 
 use actix::{Actor, Addr, Arbiter, AsyncContext, Context, Handler, SyncArbiter, SyncContext};
 
-use super::{Racer, WORKERS};
+use super::{Racer, Setup, WORKERS};
+use crate::duties::WrappedJob;
 use crate::job::Job;
 
 pub struct SyncWorker;
@@ -19,6 +20,14 @@ impl Handler<Job> for SyncWorker {
 
     fn handle(&mut self, job: Job, ctx: &mut SyncContext<Self>) -> u64 {
         job.run(|child| ctx.address().do_send(child))
+    }
+}
+
+impl Handler<WrappedJob> for SyncWorker {
+    type Result = u64;
+
+    fn handle(&mut self, job: WrappedJob, _: &mut SyncContext<Self>) -> u64 {
+        job.run()
     }
 }
 
@@ -39,6 +48,11 @@ impl Racer for SyncPool {
 
     async fn ask(&self, job: Job) -> u64 {
         self.0.send(job).await.expect("the actor replies")
+    }
+
+    async fn ask_with(&self, setup: Setup, _: u64, job: Job) -> u64 {
+        let wrapped = async |job: WrappedJob| self.0.send(job).await.expect("the actor replies");
+        setup.duties().by_hand(job, async |job| self.ask(job).await, wrapped).await
     }
 }
 

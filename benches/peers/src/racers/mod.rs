@@ -16,6 +16,7 @@ pub use self::ours::Ours;
 pub use self::plain::{Floor, Rayon, SpawnBlocking, Threadpool, Tokio};
 pub use self::ractor::Ractor;
 pub use self::xtra::Xtra;
+use crate::duties::Duties;
 use crate::job::Job;
 
 pub const WORKERS: usize = 2;
@@ -24,6 +25,28 @@ pub const WORKERS: usize = 2;
 /// jobs on the sender's thread, could start none before the last was sent.
 const YIELD_EVERY: usize = 1024;
 
+/// How a pool is set up and called.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Setup {
+    Plain,
+    /// Ours runs its workers on the caller's arbiter.
+    CurrentArbiter,
+    /// Ours does these by its options, and a rival by hand.
+    Duties(Duties),
+    /// Our jobs take this many keys in turn. A rival does nothing extra, here and below.
+    Keys(u64),
+    /// Our jobs take this many priorities in turn.
+    Priorities(u64),
+    /// Our jobs have a retry that they never need.
+    Retry,
+}
+
+impl Setup {
+    pub fn duties(self) -> Duties {
+        if let Self::Duties(duties) = self { duties } else { Duties::NONE }
+    }
+}
+
 /// A handle to a started pool. Each sending thread has its own clone.
 pub trait Racer: Clone + Send + 'static {
     /// Sends a job that nobody waits for.
@@ -31,6 +54,12 @@ pub trait Racer: Clone + Send + 'static {
 
     /// Sends a job and waits for its reply.
     async fn ask(&self, job: Job) -> u64;
+
+    /// As `ask`, with what the set-up adds to the job of this number.
+    async fn ask_with(&self, setup: Setup, _number: u64, job: Job) -> u64 {
+        assert!(setup.duties() == Duties::NONE, "this pool does no duties");
+        self.ask(job).await
+    }
 
     /// Sends jobs one by one.
     async fn tell_each(&self, jobs: impl Iterator<Item = Job>) {

@@ -1,10 +1,11 @@
-//! actix-pool, with its default settings.
+//! actix-pool, with its default settings but for what the set-up names.
 
 use actix::{Actor, Context, Handler};
-use actix_pool::{Pool, PoolSupervisor, WorkerContext};
+use actix_pool::{Pool, PoolSupervisor, Retry, WorkerContext};
 use anyhow::Result;
 
-use super::{Racer, WORKERS};
+use super::{Racer, Setup, WORKERS};
+use crate::duties::TIMEOUT;
 use crate::job::Job;
 
 struct Worker;
@@ -25,9 +26,18 @@ impl Handler<Job> for Worker {
 pub struct Ours(Pool<Worker>);
 
 impl Ours {
-    pub async fn start(on_current_arbiter: bool) -> Result<Self> {
-        let builder = PoolSupervisor::builder(|| Worker).workers(WORKERS);
-        let pool = if on_current_arbiter { builder.on_current_arbiter() } else { builder }.start()?;
+    pub async fn start(setup: Setup) -> Result<Self> {
+        let mut builder = PoolSupervisor::builder(|| Worker).workers(WORKERS);
+        if setup == Setup::CurrentArbiter {
+            builder = builder.on_current_arbiter();
+        }
+        if setup.duties().timeout {
+            builder = builder.job_timeout(TIMEOUT);
+        }
+        if setup.duties().metrics {
+            builder = builder.metrics();
+        }
+        let pool = builder.start()?;
         pool.ready().await?;
         Ok(Self(pool))
     }
@@ -40,6 +50,16 @@ impl Racer for Ours {
 
     async fn ask(&self, job: Job) -> u64 {
         self.0.send(job).await.expect("the job ends with a reply")
+    }
+
+    async fn ask_with(&self, setup: Setup, number: u64, job: Job) -> u64 {
+        let reply = match setup {
+            Setup::Plain | Setup::CurrentArbiter | Setup::Duties(_) => self.0.send(job),
+            Setup::Keys(keys) => self.0.job(job).key(number % keys).send(),
+            Setup::Priorities(levels) => self.0.job(job).priority((number % levels) as i32).send(),
+            Setup::Retry => self.0.job(job).retry_crashes(Retry::attempts(3)).send(),
+        };
+        reply.await.expect("the job ends with a reply")
     }
 
     async fn tell_all(&self, jobs: impl Iterator<Item = Job>) {

@@ -8,7 +8,8 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::{Racer, WORKERS, runtime};
+use super::{Racer, Setup, WORKERS, runtime};
+use crate::duties::WrappedJob;
 use crate::job::Job;
 
 async fn reply_of(send: impl FnOnce(oneshot::Sender<u64>)) -> u64 {
@@ -42,6 +43,12 @@ impl Racer for Rayon {
 
     async fn ask(&self, job: Job) -> u64 {
         reply_of(|caller| rayon::spawn(move || answer(caller, job.run(Self::push)))).await
+    }
+
+    async fn ask_with(&self, setup: Setup, _: u64, job: Job) -> u64 {
+        let wrapped =
+            async |job: WrappedJob| reply_of(|caller| rayon::spawn(move || answer(caller, job.run()))).await;
+        setup.duties().by_hand(job, async |job| self.ask(job).await, wrapped).await
     }
 }
 
@@ -132,6 +139,12 @@ impl Racer for SpawnBlocking {
 
     async fn ask(&self, job: Job) -> u64 {
         spawn_blocking(move || job.run(Self::push)).await.expect("the job does not panic")
+    }
+
+    async fn ask_with(&self, setup: Setup, _: u64, job: Job) -> u64 {
+        let wrapped =
+            async |job: WrappedJob| spawn_blocking(move || job.run()).await.expect("the job does not panic");
+        setup.duties().by_hand(job, async |job| self.ask(job).await, wrapped).await
     }
 }
 

@@ -8,7 +8,6 @@ use plotters::prelude::*;
 
 use super::verdict::{Verdict, verdicts};
 use super::{conditions, short};
-use crate::loads::Work;
 use crate::race::{Outcome, Row};
 use crate::racers::Entrant;
 
@@ -69,7 +68,7 @@ fn panel_height(outcome: &Outcome) -> i32 {
 
 fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
     // Rates rather than times, so that the slowest pool does not squeeze the close race at the front.
-    let is_rate = matches!(outcome.load.work, Work::Flood(..));
+    let is_rate = outcome.load.work.is_timed_by_the_job();
     let figure = |row: &Row| if is_rate { 1e6 / row.median(0) } else { row.median(0) };
     let unit = if is_rate {
         "thousand jobs a second: longer is better".to_owned()

@@ -47,6 +47,8 @@ fn best(outcome: &Outcome, rival: Rival, metric: usize) -> Option<(String, f64)>
     let name = match rival {
         Rival::BestActorPool => format!("the best actor pool{scope} ({name})"),
         Rival::BestPlainPool => format!("the best plain pool{scope} ({name})"),
+        Rival::BestOfThree if all_raced => format!("the best of three ({name})"),
+        Rival::BestOfThree => format!("the best raced ({name})"),
         Rival::Just(_) => name.to_owned(),
     };
     Some((name, best.median(metric)))
