@@ -29,7 +29,8 @@ pub fn main(counter: Option<AllocationCounter>) -> anyhow::Result<()> {
         }
         Command::Race(options) => {
             let outcomes = race::run(&options)?;
-            report::print(&outcomes, options.rounds);
+            let print = if options.brief { report::print_brief } else { report::print };
+            print(&outcomes, options.rounds);
             if let Some(path) = &options.chart {
                 report::draw(&outcomes, options.rounds, path)?;
             }

@@ -25,6 +25,9 @@ pub struct Options {
     /// The rivals to race, if not all. Our pool always runs.
     pub only: Option<Vec<Entrant>>,
     pub rounds: usize,
+    /// Another build of this program, whose pool joins the race.
+    pub against: Option<PathBuf>,
+    pub brief: bool,
     pub chart: Option<PathBuf>,
 }
 
@@ -42,6 +45,8 @@ impl Command {
         }
         let only = args.opt_value_from_fn("--only", |names| names.split(',').map(entrant).collect())?;
         let rounds = args.opt_value_from_str("--rounds")?.map_or(DEFAULT_ROUNDS, NonZeroUsize::get);
+        let against = args.opt_value_from_str("--against")?;
+        let brief = args.contains("--brief");
         let chart = args.opt_value_from_str("--chart")?;
         let names = args.finish();
         let loads = if names.is_empty() {
@@ -49,7 +54,7 @@ impl Command {
         } else {
             names.iter().map(|name| load(&name.to_string_lossy())).collect::<Result<_>>()?
         };
-        Ok(Self::Race(Options { loads, only, rounds, chart }))
+        Ok(Self::Race(Options { loads, only, rounds, against, brief, chart }))
     }
 }
 
@@ -68,8 +73,10 @@ fn entrant(name: &str) -> Result<Entrant> {
 pub fn usage() -> String {
     let loads: String = LOADS.iter().map(|load| format!("  {:<15}{}\n", load.name, load.title)).collect();
     format!(
-        "peers [LOAD...] [--only RIVAL,...] [--rounds N] [--chart FILE.svg]\n\
+        "peers [LOAD...] [--only RIVAL,...] [--rounds N] [--against PROGRAM] [--brief] [--chart FILE.svg]\n\
          peers LOAD --sample RIVAL     one measurement in this process, for a profiler\n\n\
+         --against PROGRAM             also race our pool as another build of this program samples it\n\
+         --brief                       one line for each target, and no tables\n\n\
          Loads (default: all, {DEFAULT_ROUNDS} rounds):\n{loads}\nRivals: {}\n",
         Entrant::ALL.map(Entrant::name).join(", ")
     )

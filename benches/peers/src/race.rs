@@ -52,7 +52,10 @@ fn race(load: &'static Load, program: &Path, options: &Options) -> Result<Outcom
     let is_chosen = |entrant: &Entrant| {
         *entrant == Entrant::Ours || options.only.as_ref().is_none_or(|only| only.contains(entrant))
     };
-    let entrants = load.entrants.iter().copied().filter(is_chosen);
+    // The other build is a timing program, which counts no allocations.
+    let against = options.against.as_deref().filter(|_| load.work != Work::Allocations);
+    let entrants =
+        load.entrants.iter().copied().filter(is_chosen).chain(against.map(|_| Entrant::OtherBuild));
     let mut rows: Vec<Row> = entrants.map(|entrant| Row { entrant, samples: Vec::new() }).collect();
     eprint!("{} ", load.name);
     for round in 0..options.rounds {
@@ -60,7 +63,10 @@ fn race(load: &'static Load, program: &Path, options: &Options) -> Result<Outcom
         let first = round * rows.len().div_ceil(options.rounds) % rows.len();
         let (later, sooner) = rows.split_at_mut(first);
         for row in sooner.iter_mut().chain(later) {
-            let sample = sample(program, load, row.entrant);
+            let sample = match against {
+                Some(other) if row.entrant == Entrant::OtherBuild => sample(other, load, Entrant::Ours),
+                _ => sample(program, load, row.entrant),
+            };
             row.samples.push(sample.with_context(|| format!("{} under {}", row.entrant.name(), load.name))?);
         }
         eprint!(".");
@@ -73,11 +79,12 @@ fn sample(program: &Path, load: &Load, entrant: Entrant) -> Result<Vec<f64>> {
     let output = Command::new(program)
         .args([load.name, "--sample", entrant.name()])
         .stderr(Stdio::inherit())
-        .output()?;
+        .output()
+        .with_context(|| format!("{} did not start", program.display()))?;
     ensure!(output.status.success(), "the sample failed: {}", output.status);
     let figures: Vec<f64> =
         str::from_utf8(&output.stdout)?.lines().map(str::parse).collect::<Result<_, _>>()?;
-    ensure!(figures.len() == load.metrics.len(), "the sample gave {} figures", figures.len());
+    ensure!(figures.len() == load.metrics.len(), "the sample gave {figures:?} for {:?}", load.metrics);
     Ok(figures)
 }
 

@@ -48,6 +48,7 @@ async fn start_and_measure(entrant: Entrant, sample: Sample) -> Result<Vec<f64>>
         Entrant::Ours if matches!(work, Work::Sleepers { .. }) => {
             sleepers::pooled(work == Work::Sleepers { at_once: true }).await
         }
+        Entrant::OtherBuild => bail!("another program samples the other build"),
         Entrant::BareTasks => sleepers::bare().await,
         Entrant::Ours => measure(Ours::start(work.setup()).await?, sample).await,
         Entrant::SyncArbiter => measure(SyncPool::start(), sample).await,

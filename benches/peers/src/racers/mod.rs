@@ -93,9 +93,12 @@ pub enum Entrant {
     Floor,
     OneActor,
     BareTasks,
+    /// Our pool as another build of this program samples it.
+    OtherBuild,
 }
 
 impl Entrant {
+    /// Those that this program can sample.
     pub const ALL: [Self; 14] = [
         Self::Ours,
         Self::SyncArbiter,
@@ -129,6 +132,7 @@ impl Entrant {
             Self::Floor => "floor",
             Self::OneActor => "one-actor",
             Self::BareTasks => "bare-tasks",
+            Self::OtherBuild => "other-build",
         }
     }
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use super::verdict::{Verdict, verdicts};
+use super::verdict::{Comparison, Verdict, verdicts};
 use super::{conditions, short};
 use crate::race::{Outcome, Row};
 use crate::racers::Entrant;
@@ -87,7 +87,7 @@ fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
         text(area, &short(figure(row)), (left + BARS_LEFT + length + 5, y + 1), 15, INK)?;
         y += LINE;
     }
-    for Verdict { subject, measured, target, met } in verdicts(outcome) {
+    for Verdict { comparison: Comparison { subject, measured, .. }, target, met } in verdicts(outcome) {
         let (result, colour) = if met { ("Met", FAINT) } else { ("Missed", MISSED) };
         text(area, &format!("{result}: {subject} {measured}, target {target}"), (left, y + 4), 14, colour)?;
         y += LINE;
@@ -97,7 +97,7 @@ fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
 
 fn colour(entrant: Entrant) -> RGBColor {
     match entrant {
-        Entrant::Ours => OURS,
+        Entrant::Ours | Entrant::OtherBuild => OURS,
         _ if entrant.is_actor_pool() => ACTOR_POOL,
         _ if entrant.is_plain_pool() => PLAIN_POOL,
         _ => NO_POOL,

@@ -1,12 +1,15 @@
-//! The results, as Markdown and as a chart.
+//! The results, as Markdown, in brief and as a chart.
 
+mod brief;
 mod chart;
 mod tables;
 mod verdict;
 
+pub use brief::print_brief;
 pub use chart::draw;
 pub use tables::print;
 
+use crate::race::Row;
 use crate::racers::WORKERS;
 
 /// What the figures were taken on, and how.
@@ -17,6 +20,12 @@ fn conditions(rounds: usize) -> String {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let build = if cfg!(debug_assertions) { " DEBUG BUILD: these figures mean nothing." } else { "" };
     format!("Medians of {rounds} interleaved rounds, {WORKERS} workers, on {cores} cores of {model}.{build}")
+}
+
+/// A median, with the range of the rounds.
+fn with_range(row: &Row, metric: usize) -> String {
+    let [least, median, greatest] = row.spread(metric).map(short);
+    format!("{median} ({least}–{greatest})")
 }
 
 /// A figure to about three digits.

@@ -1,8 +1,8 @@
 //! Markdown tables of the medians and the targets.
 
-use super::verdict::{Verdict, verdicts};
-use super::{conditions, short};
-use crate::race::{Outcome, Row};
+use super::verdict::{Comparison, Verdict, against_other_build, verdicts};
+use super::{conditions, with_range};
+use crate::race::Outcome;
 
 pub fn print(outcomes: &[Outcome], rounds: usize) {
     println!("{} Less is better. The range of the rounds is in brackets.", conditions(rounds));
@@ -10,20 +10,18 @@ pub fn print(outcomes: &[Outcome], rounds: usize) {
         println!("\n### {}\n", load.title);
         println!("| Pool | {} |\n|---|{}", load.metrics.join(" | "), "--:|".repeat(load.metrics.len()));
         for row in rows {
-            let cells: Vec<String> = (0..load.metrics.len()).map(|metric| cell(row, metric)).collect();
+            let cells: Vec<String> = (0..load.metrics.len()).map(|metric| with_range(row, metric)).collect();
             println!("| {} | {} |", row.entrant.name(), cells.join(" | "));
         }
     }
     println!("\n### Targets\n\n| Load | Measure | actix-pool | Target | Result |\n|---|---|--:|--:|---|");
     for outcome in outcomes {
-        for Verdict { subject, measured, target, met } in verdicts(outcome) {
+        for Verdict { comparison: Comparison { subject, measured, .. }, target, met } in verdicts(outcome) {
             let result = if met { "met" } else { "**missed**" };
             println!("| {} | {subject} | {measured} | {target} | {result} |", outcome.load.title);
         }
+        for Comparison { subject, measured, .. } in against_other_build(outcome) {
+            println!("| {} | {subject} | {measured} | | |", outcome.load.title);
+        }
     }
-}
-
-fn cell(row: &Row, metric: usize) -> String {
-    let [least, median, greatest] = row.spread(metric).map(short);
-    format!("{median} ({least}–{greatest})")
 }
