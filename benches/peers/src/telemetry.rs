@@ -59,3 +59,40 @@ fn count(recorder: &PrometheusHandle, histogram: &str) -> Option<u64> {
     let (scrape, series) = (recorder.render(), format!("{histogram}_count"));
     scrape.lines().find(|line| line.starts_with(&series))?.rsplit(' ').next()?.parse().ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::racers::Rayon;
+
+    /// Skips its duties.
+    #[derive(Clone)]
+    struct Shirker(Rayon);
+
+    impl Racer for Shirker {
+        async fn tell(&self, job: Job) {
+            self.0.tell(job).await;
+        }
+
+        async fn ask(&self, job: Job) -> u64 {
+            self.0.ask(job).await
+        }
+
+        async fn ask_with(&self, _: Setup, _: u64, job: Job) -> u64 {
+            self.ask(job).await
+        }
+    }
+
+    #[actix::test]
+    async fn a_pool_that_skips_a_duty_fails_the_check() {
+        let (telemetry, setup) = (Telemetry::install(Duties::ALL).unwrap(), Setup::Duties(Duties::ALL));
+        let rayon = Rayon::start().unwrap();
+        telemetry.check(&rayon, setup).await.unwrap();
+
+        let error = telemetry.check(&Shirker(rayon.clone()), setup).await.unwrap_err();
+        assert_eq!(error.to_string(), "the job ran outside its caller's span");
+        // The shirker's job is missing from the histograms too.
+        let error = telemetry.check(&rayon, setup).await.unwrap_err();
+        assert_eq!(error.to_string(), "actix_pool_job_wait_seconds holds Some(2) of 3 jobs");
+    }
+}
