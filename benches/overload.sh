@@ -23,7 +23,7 @@ done
 [[ $duration =~ ^[1-9][0-9]*$ && $connections =~ ^[1-9][0-9]*$ ]] ||
     fail "DURATION and CONNECTIONS must be whole numbers above 0"
 
-program=$(cargo build --profile "$profile" --features metrics --example web_service \
+program=$(cargo build --profile "$profile" --features actix-web,metrics --example web_service \
     --message-format=json-render-diagnostics | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
 
 scratch=$(mktemp -d)

@@ -12,6 +12,7 @@ use crate::support::watched;
 /// It is built with this test's features, so that what has been compiled already is used again.
 pub fn build(example: &str) -> PathBuf {
     let features = [
+        ("actix-web", cfg!(feature = "actix-web")),
         ("metrics", cfg!(feature = "metrics")),
         ("nats", cfg!(feature = "nats")),
         ("tower", cfg!(feature = "tower")),

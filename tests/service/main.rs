@@ -1,11 +1,16 @@
-//! The pool in a service: the `tower`, `metrics` and `tracing` features, and the web example.
+//! The pool in a service: the `actix-web`, `tower`, `metrics` and `tracing` features, and the web example.
 
 #[path = "../support/mod.rs"]
 mod support;
 
+mod alone;
+mod errors;
 #[cfg(unix)]
 mod example;
+mod exporters;
 mod metrics;
+#[cfg(unix)]
+mod shutdown;
 mod tower;
 mod tracing;
 #[cfg(unix)]

@@ -2,7 +2,7 @@
 //!
 //! With `WORKERS=0`, jobs wait until `close` starts a worker. That is the gate of these tests.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
@@ -12,7 +12,7 @@ use argon2::{Argon2, PasswordVerifier};
 
 use crate::example::{self, Running};
 use crate::metrics::value;
-use crate::support::watched;
+use crate::support::{Record, watched};
 
 static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| example::build("web_service"));
 
@@ -48,17 +48,28 @@ struct Service {
 impl Service {
     /// Sends a request on a new connection. `rest` is its last headers and its body.
     fn send(&self, route: &str, rest: &[u8]) -> TcpStream {
-        let mut connection = TcpStream::connect(&self.address).unwrap();
+        self.try_send(route, rest).unwrap()
+    }
+
+    fn try_send(&self, route: &str, rest: &[u8]) -> io::Result<TcpStream> {
+        let mut connection = TcpStream::connect(&self.address)?;
         let head = format!("{route} HTTP/1.1\r\nHost: {}\r\nConnection: close\r\n", self.address);
-        connection.write_all(&[head.as_bytes(), rest].concat()).unwrap();
-        connection
+        connection.write_all(&[head.as_bytes(), rest].concat())?;
+        Ok(connection)
     }
 
     fn post(&self, password: &[u8]) -> TcpStream {
-        self.send(
-            "POST /hash",
-            &[format!("Content-Length: {}\r\n\r\n", password.len()).as_bytes(), password].concat(),
-        )
+        self.post_to("/hash", password).unwrap()
+    }
+
+    fn post_to(&self, path: &str, password: &[u8]) -> io::Result<TcpStream> {
+        let length = format!("Content-Length: {}\r\n\r\n", password.len());
+        self.try_send(&format!("POST {path}"), &[length.as_bytes(), password].concat())
+    }
+
+    /// Gives `None` if the server does not answer, as once it has stopped listening.
+    fn ask(&self, path: &str, password: &[u8]) -> Option<Response> {
+        Response::try_read(self.post_to(path, password).ok()?)
     }
 
     fn get(&self, path: &str) -> Response {
@@ -84,15 +95,16 @@ struct Response {
 }
 
 impl Response {
-    fn read(mut connection: TcpStream) -> Self {
+    fn read(connection: TcpStream) -> Self {
+        Self::try_read(connection).expect("no answer")
+    }
+
+    fn try_read(mut connection: TcpStream) -> Option<Self> {
         let mut text = String::new();
-        connection.read_to_string(&mut text).unwrap();
-        let (head, body) = text.split_once("\r\n\r\n").unwrap();
-        Self {
-            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
-            head: head.into(),
-            body: body.into(),
-        }
+        connection.read_to_string(&mut text).ok()?;
+        let (head, body) = text.split_once("\r\n\r\n")?;
+        let status = head.split(' ').nth(1).unwrap().parse().unwrap();
+        Some(Self { status, head: head.into(), body: body.into() })
     }
 
     fn has_header(&self, header: &str) -> bool {
@@ -125,9 +137,11 @@ fn a_full_pool_answers_503_with_retry_after_and_stays_healthy() {
     with_service(&[("WORKERS", "0"), ("CAPACITY", "2")], |service| {
         let _waiting = [service.post(b"one"), service.post(b"two")];
         service.wait_for("jobs_waiting", 2.0);
-        let refused = Response::read(service.post(b"three"));
-        assert_eq!((refused.status, &*refused.body), (503, "the pool is full\n"));
-        assert!(refused.has_header("retry-after: 1"), "{refused:?}");
+        for path in ["/hash", "/hash/verified", "/import/1"] {
+            let refused = service.ask(path, b"three").unwrap();
+            assert_eq!((refused.status, &*refused.body), (503, "Service Unavailable"));
+            assert!(refused.has_header("retry-after: 1"), "{refused:?}");
+        }
         assert_eq!(service.get("/health").status, 200);
     });
 }
@@ -166,20 +180,64 @@ fn a_client_that_hangs_up_withdraws_its_job() {
     });
 }
 
+/// Waits for a clean exit. Gives the users that were imported, in order, and the service's last words.
+fn finish(mut process: Running) -> (Vec<usize>, String) {
+    let output = process.0.stdout.take().unwrap();
+    let output = std::thread::spawn(|| io::read_to_string(output).unwrap());
+    let (code, summary) = process.finish();
+    assert_eq!(code, Some(0), "{summary}");
+    let user = |line: &str| line.split_once(" $argon2id$").unwrap().0.parse().unwrap();
+    let mut users: Vec<_> = output.join().unwrap().lines().map(user).collect();
+    users.sort_unstable();
+    (users, summary)
+}
+
 #[test]
-fn sigterm_and_ctrl_c_finish_the_accepted_work() {
+fn background_jobs_run_after_sigterm_or_ctrl_c_has_stopped_the_server() {
     for signal in ["TERM", "INT"] {
-        let mut process = with_service(&[("WORKERS", "0")], move |service| {
-            let waiting = [b"one", b"two", b"six"].map(|password| (password, service.post(password)));
-            service.wait_for("jobs_waiting", 3.0);
-            example::signal(service.pid, signal);
-            for (password, connection) in waiting {
-                assert!(Response::read(connection).is_hash_of(password));
+        let process = with_service(&[("WORKERS", "0"), ("CAPACITY", "30")], move |service| {
+            for user in 0..30 {
+                assert_eq!(service.ask(&format!("/import/{user}"), b"old").unwrap().status, 202);
             }
+            example::signal(service.pid, signal);
         });
-        let summary = "web_service: 3 succeeded, 0 failed, 0 refused\n".to_owned();
-        assert_eq!(process.finish(), (Some(0), summary));
+        let summary = "web_service: 30 succeeded, 0 failed, 0 refused\n".to_owned();
+        assert_eq!(finish(process), ((0..30).collect(), summary));
     }
+}
+
+#[test]
+fn sigterm_under_load_answers_every_accepted_request_and_runs_every_accepted_job() {
+    const CLIENTS: usize = 16;
+    let (verified, imported) = (Record::new(), Record::new());
+    let records = (verified.clone(), imported.clone());
+    // Hashes are slow enough that nearly every client has a request in flight at any moment.
+    let process = with_service(&[("CAPACITY", "1000"), ("ARGON2_KIB", "256")], move |service| {
+        let (verified, imported) = &records;
+        let client = |first| {
+            for user in (first..).step_by(CLIENTS) {
+                let Some(queued) = service.ask(&format!("/import/{user}"), b"old") else { return };
+                assert_eq!(queued.status, 202, "{queued:?}");
+                imported.push(user);
+                let Some(response) = service.ask("/hash/verified", b"new") else { return };
+                verified.push(response);
+            }
+        };
+        std::thread::scope(|scope| {
+            (0..CLIENTS).for_each(|first| _ = scope.spawn(move || client(first)));
+            futures::executor::block_on(verified.reaches(CLIENTS + CLIENTS / 2));
+            example::signal(service.pid, "TERM");
+        });
+    });
+    let (stored, summary) = finish(process);
+
+    let (verified, mut imported) = (verified.take(), imported.take());
+    verified.iter().for_each(|response| assert!(response.is_hash_of(b"new"), "{response:?}"));
+    imported.sort_unstable();
+    assert_eq!(stored, imported);
+    // A request that had reached the pool and got no answer would leave a job over.
+    let jobs = 2 * verified.len() + imported.len();
+    assert_eq!(summary, format!("web_service: {jobs} succeeded, 0 failed, 0 refused\n"));
 }
 
 #[test]
