@@ -50,7 +50,8 @@ async fn start_and_measure(entrant: Entrant, sample: Sample) -> Result<Vec<f64>>
         }
         Entrant::OtherBuild => bail!("another program samples the other build"),
         Entrant::BareTasks => sleepers::bare().await,
-        Entrant::Ours => measure(Ours::start(work.setup()).await?, sample).await,
+        Entrant::Ours => measure(Ours::start(work.setup(), false).await?, sample).await,
+        Entrant::OursBlocking => measure(Ours::start(work.setup(), true).await?, sample).await,
         Entrant::SyncArbiter => measure(SyncPool::start(), sample).await,
         Entrant::ByHand => measure(ByHand::start(), sample).await,
         Entrant::OneActor => measure(OneActor::start(), sample).await,

@@ -10,6 +10,7 @@ use crate::racers::Setup;
 
 const POOLS: &[Entrant] = &[
     Ours,
+    OursBlocking,
     SyncArbiter,
     ByHand,
     Ractor,
@@ -26,6 +27,8 @@ const TIME: &[&str] = &["ns a job"];
 const TIME_AND_CPU: &[&str] = &["ns a job", "CPU ns a job"];
 const KEEP_UP: &[Target] = &[Speedup(BestActorPool, 0.97), Speedup(BestPlainPool, 0.97)];
 const SLEEP_AS_WELL: &[Target] = &[Share(0, Just(BareTasks), 1.25), Under(1, 45.0)];
+/// This leaves room only for reading the clocks.
+const NO_CPU: Target = Under(0, 0.05);
 const THRIFTY: Target = Share(1, BestOfThree, 1.05);
 
 const ONE: Replies = Replies::from_tasks(1);
@@ -44,8 +47,16 @@ const fn service(
     replies: Replies,
     targets: &'static [Target],
 ) -> Load {
-    let entrants = &[Ours, SyncArbiter, Rayon, SpawnBlocking];
+    let entrants = &[Ours, OursBlocking, SyncArbiter, Rayon, SpawnBlocking];
     Load { name, title, work: Work::Replies(replies), entrants, metrics: TIME_AND_CPU, targets }
+}
+
+/// What our pool with `blocking()` is held to, where it races.
+pub fn blocking_target(load: &Load) -> Option<Target> {
+    match load.work {
+        Work::Idle => Some(NO_CPU),
+        work => work.is_timed_by_the_job().then_some(Speedup(Just(Ours), 0.9)),
+    }
 }
 
 pub static LOADS: &[Load] = &[
@@ -101,6 +112,7 @@ pub static LOADS: &[Load] = &[
         // Each sender has a runtime, so `spawn_blocking` would have four pools.
         entrants: &[
             Ours,
+            OursBlocking,
             SyncArbiter,
             ByHand,
             Ractor,
@@ -122,6 +134,7 @@ pub static LOADS: &[Load] = &[
         // With kameo's bounded mailboxes, workers that push would wait for each other for ever.
         entrants: &[
             Ours,
+            OursBlocking,
             SyncArbiter,
             ByHand,
             Ractor,
@@ -140,7 +153,7 @@ pub static LOADS: &[Load] = &[
         name: "at-once",
         title: "1M empty jobs, sent many at once",
         work: Work::Flood(Flood::AtOnce, 1_000_000),
-        entrants: &[Ours, Floor],
+        entrants: &[Ours, OursBlocking, Floor],
         metrics: TIME,
         targets: &[Share(0, Just(Floor), 0.5)],
     },
@@ -183,8 +196,7 @@ pub static LOADS: &[Load] = &[
         work: Work::Idle,
         entrants: POOLS,
         metrics: &["CPU ms/s"],
-        // None: this leaves room only for reading the clocks.
-        targets: &[Under(0, 0.05)],
+        targets: &[NO_CPU],
     },
     Load {
         name: "trickle",

@@ -6,7 +6,7 @@ pub mod replies;
 pub mod sleepers;
 pub mod throughput;
 
-pub use catalogue::LOADS;
+pub use catalogue::{LOADS, blocking_target};
 use replies::Replies;
 
 use crate::machine::Machine;

@@ -80,6 +80,8 @@ pub trait Racer: Clone + Send + 'static {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Entrant {
     Ours,
+    /// Our pool with `blocking()`.
+    OursBlocking,
     SyncArbiter,
     ByHand,
     Ractor,
@@ -99,8 +101,9 @@ pub enum Entrant {
 
 impl Entrant {
     /// Those that this program can sample.
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::Ours,
+        Self::OursBlocking,
         Self::SyncArbiter,
         Self::ByHand,
         Self::Ractor,
@@ -119,6 +122,7 @@ impl Entrant {
     pub fn name(self) -> &'static str {
         match self {
             Self::Ours => "actix-pool",
+            Self::OursBlocking => "actix-pool-blocking",
             Self::SyncArbiter => "sync-arbiter",
             Self::ByHand => "actix-by-hand",
             Self::Ractor => "ractor",

@@ -26,8 +26,11 @@ impl Handler<Job> for Worker {
 pub struct Ours(Pool<Worker>);
 
 impl Ours {
-    pub async fn start(setup: Setup) -> Result<Self> {
+    pub async fn start(setup: Setup, blocking: bool) -> Result<Self> {
         let mut builder = PoolSupervisor::builder(|| Worker).workers(WORKERS);
+        if blocking {
+            builder = builder.blocking();
+        }
         if setup == Setup::CurrentArbiter {
             builder = builder.on_current_arbiter();
         }

@@ -8,11 +8,10 @@ use crate::racers::Entrant;
 pub fn print_brief(outcomes: &[Outcome], rounds: usize) {
     println!("{}", conditions(rounds));
     for outcome in outcomes {
-        let mut verdicts = verdicts(outcome).peekable();
-        if verdicts.peek().is_none() {
+        if !verdicts(outcome).any(|verdict| verdict.comparison.row.entrant == Entrant::Ours) {
             line(outcome, &Comparison::alone(outcome, &outcome.rows[0], 0), "");
         }
-        for Verdict { comparison, target, met } in verdicts {
+        for Verdict { comparison, target, met } in verdicts(outcome) {
             line(outcome, &comparison, &format!("{target:<8} {}", if met { "met" } else { "MISSED" }));
         }
         against_other_build(outcome).for_each(|comparison| line(outcome, &comparison, ""));

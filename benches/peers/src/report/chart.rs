@@ -6,7 +6,7 @@ use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use super::verdict::{Comparison, Verdict, verdicts};
+use super::verdict::{Verdict, verdicts};
 use super::{conditions, short};
 use crate::race::{Outcome, Row};
 use crate::racers::Entrant;
@@ -16,8 +16,8 @@ const MARGIN: i32 = 20;
 const PANEL_WIDTH: i32 = 480;
 const HEADER_HEIGHT: i32 = 84;
 const LINE: i32 = 17;
-const BARS_LEFT: i32 = 125;
-const LONGEST_BAR: f64 = 270.0;
+const BARS_LEFT: i32 = 135;
+const LONGEST_BAR: f64 = 260.0;
 
 const INK: RGBColor = RGBColor(0x1f, 0x23, 0x28);
 const FAINT: RGBColor = RGBColor(0x59, 0x63, 0x6e);
@@ -87,7 +87,8 @@ fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
         text(area, &short(figure(row)), (left + BARS_LEFT + length + 5, y + 1), 15, INK)?;
         y += LINE;
     }
-    for Verdict { comparison: Comparison { subject, measured, .. }, target, met } in verdicts(outcome) {
+    for Verdict { comparison, target, met } in verdicts(outcome) {
+        let (subject, measured) = (comparison.title(), comparison.measured);
         let (result, colour) = if met { ("Met", FAINT) } else { ("Missed", MISSED) };
         text(area, &format!("{result}: {subject} {measured}, target {target}"), (left, y + 4), 14, colour)?;
         y += LINE;
@@ -97,7 +98,7 @@ fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
 
 fn colour(entrant: Entrant) -> RGBColor {
     match entrant {
-        Entrant::Ours | Entrant::OtherBuild => OURS,
+        Entrant::Ours | Entrant::OursBlocking | Entrant::OtherBuild => OURS,
         _ if entrant.is_actor_pool() => ACTOR_POOL,
         _ if entrant.is_plain_pool() => PLAIN_POOL,
         _ => NO_POOL,

@@ -1,6 +1,6 @@
 //! Markdown tables of the medians and the targets.
 
-use super::verdict::{Comparison, Verdict, against_other_build, verdicts};
+use super::verdict::{Verdict, against_other_build, verdicts};
 use super::{conditions, with_range};
 use crate::race::Outcome;
 
@@ -16,11 +16,13 @@ pub fn print(outcomes: &[Outcome], rounds: usize) {
     }
     println!("\n### Targets\n\n| Load | Measure | actix-pool | Target | Result |\n|---|---|--:|--:|---|");
     for outcome in outcomes {
-        for Verdict { comparison: Comparison { subject, measured, .. }, target, met } in verdicts(outcome) {
+        for Verdict { comparison, target, met } in verdicts(outcome) {
+            let (subject, measured) = (comparison.title(), comparison.measured);
             let result = if met { "met" } else { "**missed**" };
             println!("| {} | {subject} | {measured} | {target} | {result} |", outcome.load.title);
         }
-        for Comparison { subject, measured, .. } in against_other_build(outcome) {
+        for comparison in against_other_build(outcome) {
+            let (subject, measured) = (comparison.title(), comparison.measured);
             println!("| {} | {subject} | {measured} | | |", outcome.load.title);
         }
     }

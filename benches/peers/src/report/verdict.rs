@@ -1,7 +1,7 @@
 //! Holds our medians against a load's targets, and against another build's.
 
 use super::short;
-use crate::loads::{Rival, Target};
+use crate::loads::{Rival, Target, blocking_target};
 use crate::race::{Outcome, Row};
 use crate::racers::Entrant;
 
@@ -10,7 +10,7 @@ pub struct Comparison<'a> {
     pub row: &'a Row,
     pub metric: usize,
     pub rival: Option<&'a Row>,
-    pub subject: String,
+    subject: String,
     /// The ratio, or our median if there is no rival.
     pub value: f64,
     /// The value, for print.
@@ -21,6 +21,14 @@ impl<'a> Comparison<'a> {
     pub fn alone(outcome: &Outcome, row: &'a Row, metric: usize) -> Self {
         let (subject, value) = (outcome.load.metrics[metric].to_owned(), row.median(metric));
         Self { row, metric, rival: None, subject, value, measured: short(value) }
+    }
+
+    /// The subject, with the pool's name unless it is our default one.
+    pub fn title(&self) -> String {
+        match self.row.entrant {
+            Entrant::Ours => self.subject.clone(),
+            other => format!("{}: {}", other.name(), self.subject),
+        }
     }
 
     fn speedup(outcome: &'a Outcome, row: &'a Row, rival: Rival) -> Option<Self> {
@@ -48,7 +56,10 @@ pub struct Verdict<'a> {
 
 /// A verdict for each target that has a rival in the race.
 pub fn verdicts(outcome: &Outcome) -> impl Iterator<Item = Verdict<'_>> {
-    outcome.load.targets.iter().filter_map(|target| judge(outcome, &outcome.rows[0], *target))
+    let ours = outcome.load.targets.iter().map(|target| (&outcome.rows[0], *target));
+    let blocking = outcome.rows.iter().find(|row| row.entrant == Entrant::OursBlocking);
+    ours.chain(blocking.zip(blocking_target(outcome.load)))
+        .filter_map(|(row, target)| judge(outcome, row, target))
 }
 
 /// Each of our figures beside the other build's, if that raced.
@@ -129,6 +140,15 @@ mod tests {
 
     fn sides(comparison: Comparison) -> (Entrant, Entrant, f64) {
         (comparison.row.entrant, comparison.rival.unwrap().entrant, comparison.value)
+    }
+
+    #[test]
+    fn the_blocking_pool_is_held_against_our_default_one_and_is_no_rival() {
+        use Entrant::{Ours, OursBlocking, Rayon};
+        let outcome =
+            timed("in-flight", &[(Ours, 100.0, 1.0), (OursBlocking, 50.0, 1.0), (Rayon, 300.0, 1.0)]);
+        let judged: Vec<_> = verdicts(&outcome).map(|verdict| sides(verdict.comparison)).collect();
+        assert_eq!(judged, [(Ours, Rayon, 3.0), (OursBlocking, Ours, 2.0)]);
     }
 
     #[test]
