@@ -1,5 +1,7 @@
 //! Every way in which a call on a queue can fail.
 
+use std::io;
+
 /// Why a call on a [`Queue`](super::Queue) failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -46,5 +48,19 @@ pub enum Error {
 impl Error {
     pub(super) fn broker(error: impl std::error::Error + Send + Sync + 'static) -> Self {
         Self::Broker(Box::new(error))
+    }
+}
+
+/// For `?` in a function that returns [`io::Result`]. [`io::Error::downcast`] gives the error back.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error {
+            Error::Invalid { .. } | Error::Encode(_) | Error::TooLarge { .. } => io::ErrorKind::InvalidInput,
+            Error::TimedOut => io::ErrorKind::TimedOut,
+            Error::Duplicate => io::ErrorKind::AlreadyExists,
+            Error::BadReply(_) => io::ErrorKind::InvalidData,
+            Error::Broker(_) | Error::DeadLettered(_) => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
     }
 }

@@ -1,6 +1,7 @@
 //! Opening a queue, publishing, and waiting for replies.
 
 use std::collections::HashMap;
+use std::io;
 use std::time::Duration;
 
 use actix_pool::nats::{Error, Queue};
@@ -162,5 +163,17 @@ fn a_consumer_that_would_strand_jobs_is_refused() {
         jobs.create_consumer(limited).await.unwrap();
         let opened = Queue::<Job>::builder("work").open(nats.client.clone()).await;
         assert!(matches!(opened, Err(Error::Invalid { setting: "max_deliver", .. })));
+    });
+}
+
+#[test]
+fn an_error_passes_as_an_io_error_and_keeps_its_kind_and_itself() {
+    run(async || {
+        let nats = Fixture::new().await;
+        let ask = async |id| -> io::Result<_> { Ok(nats.queue.job(&echo("")).id(id).request(MS).await?) };
+        assert_eq!(ask("unserved").await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        let error = ask("").await.unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::InvalidInput);
+        assert!(matches!(error.downcast(), Ok(Error::Invalid { setting: "id", .. })));
     });
 }
