@@ -1,11 +1,13 @@
 //! A queue's streams and consumer on the server: their names, their making, and the calls on them.
 
+use std::error::Error as _;
 use std::time::Duration;
 
+use async_nats::Client;
 use async_nats::jetstream::consumer::{self, AckPolicy, pull};
-use async_nats::jetstream::publish::PublishAck;
 use async_nats::jetstream::stream::{self, DiscardPolicy, RetentionPolicy, Stream};
-use async_nats::{Client, jetstream};
+use async_nats::jetstream::{self, ErrorCode};
+use futures::lock::Mutex;
 use tokio::runtime::Handle;
 
 use super::error::Error;
@@ -68,19 +70,48 @@ fn subject(queue: &str, tail: &str) -> String {
     format!("actix-pool.{queue}.{tail}")
 }
 
+/// What the server said of a message that was sent to a stream.
+pub(super) enum Answer {
+    /// It is at this sequence.
+    Stored(u64),
+    /// It is not stored, since a message with its id was put at this sequence. That one may have gone since.
+    Duplicate(u64),
+    /// It is not stored, since its id is taken, though by no stored message.
+    ///
+    /// A cluster takes an id before it stores the message. That message may still be on its way. If it
+    /// was refused, or lost with a leader, some versions keep the id for the whole duplicate window.
+    IdTaken,
+    /// It is not stored.
+    Refused(Error),
+}
+
+impl Answer {
+    /// Where this very message is stored.
+    pub(super) fn sequence(self) -> Result<u64, Error> {
+        match self {
+            Self::Stored(sequence) => Ok(sequence),
+            Self::Duplicate(_) | Self::IdTaken => Err(Error::Broker("the message's id is taken".into())),
+            Self::Refused(error) => Err(error),
+        }
+    }
+}
+
 /// An open queue.
 pub(super) struct Broker {
     pub(super) name: String,
     pub(super) client: Client,
+    pub(super) jobs: Stream,
+    pub(super) dead: Stream,
     pub(super) notes: Stream,
+    /// Held while a dead letter is stored in two parts, so that two payloads do not take each other's
+    /// room for a letter.
+    pub(super) splitting: Mutex<()>,
     /// The consumer's own, which may differ from the setting.
     pub(super) ack_wait: Duration,
     pub(super) logger: slog::Logger,
     /// Where the queue was opened, and where its sources do their talking.
     pub(super) runtime: Handle,
     jetstream: jetstream::Context,
-    jobs: Stream,
-    dead: Stream,
 }
 
 impl Broker {
@@ -125,7 +156,8 @@ impl Broker {
 
         let logger = settings.logger.new(slog::o!("queue" => settings.name.clone()));
         let runtime = Handle::current();
-        Ok(Self { name: settings.name, client, notes, ack_wait, logger, runtime, jetstream, jobs, dead })
+        let (name, splitting) = (settings.name, Mutex::new(()));
+        Ok(Self { name, client, jobs, dead, notes, splitting, ack_wait, logger, runtime, jetstream })
     }
 
     pub(super) fn subject(&self, tail: &str) -> String {
@@ -151,10 +183,26 @@ impl Broker {
         own.unwrap_or(usize::MAX).min(self.client.max_payload())
     }
 
-    /// Publishes to one of the queue's streams, and waits until the message is stored.
-    pub(super) async fn store(&self, tail: &str, packet: Packet) -> Result<PublishAck, Error> {
+    /// Publishes to one of the queue's streams. After an error, the message may or may not be stored.
+    pub(super) async fn offer(&self, stream: &Stream, tail: &str, packet: Packet) -> Result<Answer, Error> {
         let sent = self.jetstream.publish_with_headers(self.subject(tail), packet.headers, packet.payload);
-        sent.await.map_err(Error::broker)?.await.map_err(Error::broker)
+        match sent.await.map_err(Error::broker)?.await {
+            Ok(ack) if ack.stream != stream.cached_info().config.name => {
+                let problem = format!("the stream `{}` has taken over the queue's subject", ack.stream);
+                Ok(Answer::Refused(Error::Broker(problem.into())))
+            }
+            // Sequences begin at 1. This is how nats-server 2.10 says it; later ones give the error below.
+            Ok(ack) if ack.sequence == 0 => Ok(Answer::IdTaken),
+            Ok(ack) if ack.duplicate => Ok(Answer::Duplicate(ack.sequence)),
+            Ok(ack) => Ok(Answer::Stored(ack.sequence)),
+            Err(error) => {
+                match error.source().and_then(|said| said.downcast_ref().map(jetstream::Error::error_code)) {
+                    Some(ErrorCode::STREAM_DUPLICATE_MESSAGE_CONFLICT) => Ok(Answer::IdTaken),
+                    Some(_) => Ok(Answer::Refused(Error::broker(error))),
+                    None => Err(Error::broker(error)),
+                }
+            }
+        }
     }
 
     /// Asks for up to `batch` jobs to be sent to `inbox` within `expires`.

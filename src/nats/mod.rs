@@ -40,6 +40,7 @@ mod error;
 mod wire;
 
 mod broker;
+mod dead;
 mod note;
 mod verdict;
 

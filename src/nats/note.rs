@@ -62,6 +62,12 @@ impl Note {
         }
     }
 
+    /// Counts a delivery that ended with no blame on the job.
+    pub(super) fn give_back(&mut self) {
+        self.alone = false;
+        self.returned = self.returned.saturating_add(1);
+    }
+
     pub(super) async fn read(broker: &Broker, tag: Tag) -> Result<Self, Error> {
         if tag.deliveries <= 1 {
             return Ok(Self::default());
@@ -76,7 +82,7 @@ impl Note {
 
     pub(super) async fn write(&self, broker: &Broker, key: Key) -> Result<(), Error> {
         let packet = Packet { headers: HeaderMap::new(), payload: to_json(self).map_err(Error::Encode)? };
-        broker.store(&tail(key), packet).await.map(drop)
+        broker.offer(&broker.notes, &tail(key), packet).await?.sequence().map(drop)
     }
 
     pub(super) async fn erase(broker: &Broker, key: Key) {

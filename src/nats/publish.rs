@@ -11,12 +11,20 @@ use futures::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::broker::{Broker, require};
+use super::broker::{Answer, Broker, require};
 use super::error::Error;
 use super::wire::{Packet, read_reply, to_json};
 
 /// The most bytes in an id.
 const LONGEST_ID: usize = 1024;
+
+/// The pauses before a job whose id is [taken](Answer::IdTaken) is sent again, in milliseconds. They let
+/// a cluster finish storing another sender's copy.
+const ID_PAUSES: [u64; 6] = [5, 15, 40, 100, 250, 600];
+
+/// Another id would let the job in, but a later repeat would then be stored too. Only the sender can choose.
+const ID_TAKEN: &str = "the server remembers the job's id from a copy that it has not stored: send the job \
+                        again after the queue's `duplicate_window`, or with another id";
 
 /// A job on its way to a queue, from [`Queue::job`](super::Queue::job).
 #[must_use = "a job is sent only by `publish` or `request`"]
@@ -47,6 +55,9 @@ impl<M> Outgoing<M> {
 
     /// Names the job, so that it is stored once however often it is sent within the queue's
     /// [`duplicate_window`](super::QueueBuilder::duplicate_window). Any text of 1 to 1,024 bytes will do.
+    ///
+    /// A cluster may also remember the id of a job that it refused. Sending that id again then gives
+    /// [`Error::Broker`] until the window has passed.
     pub fn id(mut self, id: impl ToString) -> Self {
         self.id = Some(id.to_string());
         self
@@ -89,8 +100,19 @@ impl<M> Outgoing<M> {
         if size > limit {
             return Err(Error::TooLarge { size, limit });
         }
-        let stored = self.broker.store("jobs", packet).await?;
-        Ok(Stored { sequence: stored.sequence, duplicate: stored.duplicate })
+        let mut pauses = ID_PAUSES.into_iter().map(Duration::from_millis);
+        loop {
+            match self.broker.offer(&self.broker.jobs, "jobs", packet.clone()).await? {
+                Answer::Stored(sequence) => return Ok(Stored { sequence, duplicate: false }),
+                // If that job has left the stream, it has ended, so there is nothing to look up.
+                Answer::Duplicate(sequence) => return Ok(Stored { sequence, duplicate: true }),
+                Answer::Refused(error) => return Err(error),
+                Answer::IdTaken => match pauses.next() {
+                    Some(pause) => tokio::time::sleep(pause).await,
+                    None => return Err(Error::Broker(ID_TAKEN.into())),
+                },
+            }
+        }
     }
 }
 

@@ -6,13 +6,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::{HeaderMap, Message};
-use bytes::Bytes;
+use async_nats::Message;
 
 use super::broker::Broker;
+use super::dead;
 use super::error::Error;
 use super::note::{Note, Standing};
-use super::wire::{Failure, Kind, PAYLOAD_AT, Packet, Tag};
+use super::wire::{Failure, Kind, Packet, Tag};
 use crate::policy::Retry;
 
 /// How long a job stays away after trouble that is not its own, so that nothing spins.
@@ -58,10 +58,8 @@ impl Errand {
             Self::Fail(..) => retry.backoff.delay(job.tag.deliveries).max(RESPITE),
             Self::Review | Self::Mark | Self::Reject(_) => RESPITE,
         };
-        let verdict = self.decide(&broker, retry, &job).await.unwrap_or_else(|error| {
-            broker.warn("cannot store a job's note or dead letter, so it stays in the queue", &error);
-            Verdict::Nak(fallback)
-        });
+        let verdict = self.decide(&broker, retry, &job).await;
+        let verdict = verdict.unwrap_or_else(|error| leave_queued(&broker, &error, fallback));
         (job, verdict)
     }
 
@@ -83,8 +81,7 @@ impl Errand {
                 note.write(broker, key).await.map(|()| Verdict::Marked)
             }
             Self::GiveBack(delay) => {
-                note.alone = false;
-                note.returned = note.returned.saturating_add(1);
+                note.give_back();
                 note.write(broker, key).await.map(|()| Verdict::Nak(delay))
             }
             Self::Fail(failure, reply) => {
@@ -95,16 +92,30 @@ impl Errand {
                     note.write(broker, key).await?;
                     return Ok(Verdict::Nak(retry.backoff.delay(note.failed)));
                 }
-                let buried = bury(broker, job, failure, reply).await;
+                let error = match bury(broker, job, failure, reply).await {
+                    Ok(verdict) => return Ok(verdict),
+                    Err(error) => error,
+                };
+                // With this note it does not run again when it comes back, so it need not back off.
+                note.write(broker, key).await?;
+                Ok(leave_queued(broker, &error, RESPITE))
+            }
+            Self::Reject(failure) => {
+                let buried = bury(broker, job, failure, None).await;
                 if buried.is_err() {
-                    // So that it does not run again when it comes back.
+                    // Or this delivery would count as lost, and the job be blamed for killing its process.
+                    note.give_back();
                     note.write(broker, key).await?;
                 }
                 buried
             }
-            Self::Reject(failure) => bury(broker, job, failure, None).await,
         }
     }
+}
+
+fn leave_queued(broker: &Broker, error: &Error, delay: Duration) -> Verdict {
+    broker.warn("cannot store a job's note or dead letter, so it stays in the queue", error);
+    Verdict::Nak(delay)
 }
 
 /// Stores the job's dead letter, and only then lets the job go.
@@ -114,15 +125,8 @@ async fn bury(
     failure: Failure,
     reply: Option<Packet>,
 ) -> Result<Verdict, Error> {
-    let limit = broker.dead_letter_limit();
-    let mut letter = Packet::dead_letter(&job.message, job.tag, &failure, limit);
-    if letter.size() > limit {
-        // The payload fitted once, so with no headers it fits again.
-        let payload = std::mem::replace(&mut letter.payload, Bytes::new());
-        let stored = broker.store("dead.payload", Packet { headers: HeaderMap::new(), payload }).await?;
-        letter.headers.insert(PAYLOAD_AT, stored.sequence.to_string());
-    }
-    broker.store("dead", letter).await?;
+    let letter = Packet::dead_letter(&job.message, job.tag, &failure, broker.dead_letter_limit());
+    dead::store(broker, job.tag, letter).await?;
     broker.warn("dead letter", &failure.reason);
     Ok(Verdict::Ack(Some(reply.unwrap_or_else(|| Packet::no_reply(&failure)))))
 }

@@ -135,6 +135,13 @@ impl Packet {
         Self { headers, payload: job.payload.clone() }
     }
 
+    /// This dead letter under an id that no other delivery of its job uses.
+    pub(super) fn with_spare_id(&self, tag: Tag) -> Self {
+        let mut letter = self.clone();
+        letter.headers.insert(NATS_MESSAGE_ID, format!("{}-{}", tag.key, tag.deliveries));
+        letter
+    }
+
     /// The bytes that count against the server's limits.
     pub(super) fn size(&self) -> usize {
         let lines = self.headers.iter().flat_map(|(name, values)| {
