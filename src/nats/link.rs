@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use async_nats::jetstream::AckKind;
 use async_nats::{Message, StatusCode, Subject, Subscriber};
-use futures::future::{BoxFuture, select};
+use futures::future::{BoxFuture, Either, select};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
@@ -58,6 +58,9 @@ const MOST_ERRANDS: usize = 256;
 /// How long a link whose source has hung up waits for a server that does not answer.
 const LAST_WAIT: Duration = Duration::from_secs(5);
 
+/// The warning of a link that ends with no sign that its last acknowledgements have arrived.
+const UNHEARD: &str = "the server may not have heard how the last jobs ended, so they may be delivered again";
+
 /// From the source to the link.
 pub(super) enum Order {
     Fetch(usize),
@@ -90,8 +93,11 @@ impl Line {
         let (arrival_outbox, arrivals) = unbounded_channel();
         let (_alive, hung_up) = oneshot::channel();
         let link = Link::run(Arc::clone(broker), retry, order_inbox, arrival_outbox);
+        let own = Arc::clone(broker);
         let task = broker.runtime.spawn(async move {
-            select(pin!(link), pin!(hung_up.then(|_| sleep(LAST_WAIT)))).await;
+            if let Either::Right(_) = select(pin!(link), pin!(hung_up.then(|_| sleep(LAST_WAIT)))).await {
+                own.warn(UNHEARD, &"it did not answer in time");
+            }
         });
         (Self { orders, arrivals, _alive }, task)
     }
@@ -198,7 +204,9 @@ impl Link {
                 link.tell(Arrival::FetchDone);
             }
         }
-        link.round_trip().await;
+        if !link.round_trip().await {
+            link.broker.warn(UNHEARD, &"it did not answer");
+        }
     }
 
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
@@ -360,11 +368,10 @@ impl Link {
         let _ = timeout(ANSWER_WAIT, drained).await;
     }
 
-    /// Waits until the server has read all that was sent to it. A flush only hands it to the system.
-    async fn round_trip(&mut self) {
-        if self.broker.is_connected() {
-            let _ = timeout(ANSWER_WAIT, self.broker.lag()).await;
-        }
+    /// Waits until the server has read all that was sent to it, and says whether it has. A flush only
+    /// hands it to the system.
+    async fn round_trip(&mut self) -> bool {
+        self.broker.is_connected() && matches!(timeout(ANSWER_WAIT, self.broker.lag()).await, Ok(Ok(_)))
     }
 }
 
