@@ -1,5 +1,6 @@
 //! A server with one queue, a worker that does as each job says, and a plain client's view of both.
 
+use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use actix::prelude::*;
@@ -13,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinHandle;
 
 use crate::server::Server;
-use crate::support::{BOOM, Gate, HOUR, MS, Record};
+use crate::support::{BOOM, Gate, HOUR, MS, Record, SECOND};
 
 pub const JOBS: &str = "actix-pool_work_jobs";
 pub const DEAD: &str = "actix-pool_work_dead";
@@ -70,8 +71,22 @@ impl Handler<Job> for Worker {
     }
 }
 
+struct Warnings(AssertUnwindSafe<Record<String>>);
+
+impl slog::Drain for Warnings {
+    type Ok = ();
+    type Err = slog::Never;
+
+    fn log(&self, record: &slog::Record<'_>, _: &slog::OwnedKVList) -> Result<(), slog::Never> {
+        self.0.push(record.msg().to_string());
+        Ok(())
+    }
+}
+
 pub struct Fixture {
     pub server: Server,
+    /// The other members of the server's cluster.
+    _peers: Vec<Server>,
     pub client: Client,
     pub jetstream: jetstream::Context,
     pub queue: Queue<Job>,
@@ -93,8 +108,36 @@ impl Fixture {
         let server = Server::start();
         let client = server.client().await;
         let queue = Queue::builder("work").ack_wait(wait).open(client.clone()).await.unwrap();
+        Self::assemble(server, Vec::new(), client, queue)
+    }
+
+    /// As [`Self::new`], with a copy of the queue on each of three servers.
+    pub async fn replicated() -> Self {
+        loop {
+            let [server, peers @ ..] = Server::start_cluster();
+            let client = server.client().await;
+            let open = || Queue::<Job>::builder("work").ack_wait(HOUR).replicas(3).open(client.clone());
+            // A new leader places no stream until it has heard from every member. Now and then the
+            // first election leaves a member out for good, and says nothing: only a new cluster helps.
+            let formed = eventually(async || open().await.is_ok());
+            if tokio::time::timeout(5 * SECOND, formed).await.is_ok() {
+                let queue = open().await.unwrap();
+                return Self::assemble(server, peers.into(), client, queue);
+            }
+        }
+    }
+
+    fn assemble(server: Server, _peers: Vec<Server>, client: Client, queue: Queue<Job>) -> Self {
         let jetstream = jetstream::new(client.clone());
-        Self { server, client, jetstream, queue, runs: Record::new(), gate: Gate::new() }
+        Self { server, _peers, client, jetstream, queue, runs: Record::new(), gate: Gate::new() }
+    }
+
+    /// Opens the queue again, and gives the messages of the warnings that it logs from now on.
+    pub async fn warnings(&mut self) -> Record<String> {
+        let warnings = Record::new();
+        let logger = slog::Logger::root(Warnings(AssertUnwindSafe(warnings.clone())), slog::o!());
+        self.queue = Queue::builder("work").logger(logger).open(self.client.clone()).await.unwrap();
+        warnings
     }
 
     pub fn pool(&self) -> PoolBuilder<Worker> {

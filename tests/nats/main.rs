@@ -11,3 +11,4 @@ mod delivery;
 mod format;
 mod processes;
 mod producer;
+mod receipts;
