@@ -58,7 +58,7 @@
 mod clock;
 mod error;
 mod guard;
-mod linger;
+mod spin;
 mod sync;
 
 mod report;
@@ -69,7 +69,7 @@ mod job;
 
 mod queue;
 
-mod crew;
+mod worker_set;
 
 mod engine;
 
@@ -88,7 +88,6 @@ pub mod nats;
 #[cfg(all(test, actix_pool_loom))]
 mod models;
 
-pub use crew::MAX_WORKERS;
 pub use error::{Cause, JobError, Refusal, Refused, SizeError, StartError};
 pub use job::JobOptions;
 pub use policy::{
@@ -100,6 +99,7 @@ pub use pool::{
 };
 pub use report::{CategoryStats, DeadLetter, Event, JobInfo, JobState, PoolState, Report, Retirement, Stats};
 pub use supervisor::PoolSupervisor;
+pub use worker_set::MAX_WORKERS;
 pub use workload::{
     Async, Batch, BatchAdder, BatchFull, BatchNext, Blocking, Closures, Finished, FnWorker, Input, Repeat,
     Serve, Source, Unsent, run_all,

@@ -8,12 +8,12 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::error::{JobError, Refusal};
 use crate::guard::nest;
-use crate::job::{Phase, Ticket};
+use crate::job::{JobRecord, Phase};
 use crate::policy::Overflow;
-use crate::queue::{Counts, Intake};
+use crate::queue::{AdmissionWord, Counts};
 use crate::sync::{Relaxed, SeqCst};
 
 /// The terms on which a job is offered.
@@ -23,7 +23,7 @@ pub(crate) struct Terms {
     pub(crate) bounded: bool,
     /// It is accepted while the pool closes or drains.
     pub(crate) insider: bool,
-    pub(crate) patience: Patience,
+    pub(crate) when_full: WhenFull,
     /// The worker whose job sends it.
     pub(crate) from: Option<usize>,
 }
@@ -31,14 +31,14 @@ pub(crate) struct Terms {
 impl Terms {
     /// For a sender outside the pool.
     #[inline]
-    pub(crate) const fn outside(patience: Patience) -> Self {
-        Self { bounded: true, insider: false, patience, from: None }
+    pub(crate) const fn outside(when_full: WhenFull) -> Self {
+        Self { bounded: true, insider: false, when_full, from: None }
     }
 }
 
 /// What the sender does about a full pool.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Patience {
+pub(crate) enum WhenFull {
     Refuse,
     /// Waits for room, if the overflow policy allows it.
     Wait,
@@ -73,7 +73,7 @@ pub(crate) struct Admitted {
     pub(crate) for_free_worker: bool,
 }
 
-impl Core {
+impl Engine {
     /// Whether the overflow policy makes `do_send` need room.
     #[inline]
     pub(super) fn bounds_every_job(&self) -> bool {
@@ -83,12 +83,13 @@ impl Core {
     /// Accepts between one and `wanted` jobs. `gated` jobs may wait although a worker is free.
     #[inline]
     pub(crate) fn admit(&self, wanted: usize, terms: Terms, gated: bool) -> Result<Admitted, Refusal> {
-        let intake = self.ledger.intake();
-        let plain_sailing = !intake.has(Intake::CLOSED | Intake::DRAINING | Intake::CONTENDED)
+        let word = self.ledger.word();
+        let plain_sailing = !word
+            .has(AdmissionWord::CLOSED | AdmissionWord::DRAINING | AdmissionWord::CONTENDED)
             && (!terms.bounded
-                || self.ledger.live_at_most(intake) + wanted as u64
+                || self.ledger.live_at_most(word) + wanted as u64
                     <= self.hints.capacity.load(Relaxed) as u64);
-        if plain_sailing && let Some(first) = self.ledger.accept(intake, wanted) {
+        if plain_sailing && let Some(first) = self.ledger.accept(word, wanted) {
             return Ok(Admitted { first, count: wanted, for_free_worker: false });
         }
         self.admit_slowly(wanted, terms, gated)
@@ -98,24 +99,24 @@ impl Core {
         let mut need = Need { gated, reserved: 0, tolerated: 0 };
         let mut has_dropped = false;
         loop {
-            let intake = self.ledger.intake();
-            self.check_open(intake, terms.insider)?;
+            let word = self.ledger.word();
+            self.check_open(word, terms.insider)?;
             let admitted = if !terms.bounded {
-                Ok(self.ledger.accept(intake, wanted).map(|first| Admitted {
+                Ok(self.ledger.accept(word, wanted).map(|first| Admitted {
                     first,
                     count: wanted,
                     for_free_worker: false,
                 }))
-            } else if intake.has(Intake::CONTENDED) {
+            } else if word.has(AdmissionWord::CONTENDED) {
                 let room = self.room.lock();
                 // A sender that would wait keeps its place in the order. Any other leaves room for the line.
                 if room.has_line() && self.would_wait(terms) {
                     Err(Refusal::Full)
                 } else {
-                    self.try_accept(intake, wanted, Need { reserved: room.spoken_for(), ..need })
+                    self.try_accept(word, wanted, Need { reserved: room.spoken_for(), ..need })
                 }
             } else {
-                self.try_accept(intake, wanted, need)
+                self.try_accept(word, wanted, need)
             };
             match admitted {
                 Ok(Some(admitted)) => return Ok(admitted),
@@ -135,17 +136,17 @@ impl Core {
     }
 
     fn would_wait(&self, terms: Terms) -> bool {
-        match terms.patience {
-            Patience::Refuse => false,
-            Patience::Wait => !self.bounds_every_job(),
-            Patience::Always | Patience::Reserved(_) => true,
+        match terms.when_full {
+            WhenFull::Refuse => false,
+            WhenFull::Wait => !self.bounds_every_job(),
+            WhenFull::Always | WhenFull::Reserved(_) => true,
         }
     }
 
-    pub(super) fn check_open(&self, intake: Intake, insider: bool) -> Result<(), Refusal> {
-        if intake.has(Intake::SEALED) || (intake.has(Intake::CLOSED) && !insider) {
+    pub(super) fn check_open(&self, word: AdmissionWord, insider: bool) -> Result<(), Refusal> {
+        if word.has(AdmissionWord::SEALED) || (word.has(AdmissionWord::CLOSED) && !insider) {
             Err(Refusal::Closed(*self.cause.lock()))
-        } else if intake.has(Intake::DRAINING) && !insider {
+        } else if word.has(AdmissionWord::DRAINING) && !insider {
             Err(Refusal::Draining)
         } else {
             Ok(())
@@ -155,7 +156,7 @@ impl Core {
     /// Accepts as many as have room. Gives `None` if `intake` is out of date.
     pub(super) fn try_accept(
         &self,
-        intake: Intake,
+        word: AdmissionWord,
         wanted: usize,
         need: Need,
     ) -> Result<Option<Admitted>, Refusal> {
@@ -164,7 +165,7 @@ impl Core {
         if count == 0 {
             return Err(Refusal::Full);
         }
-        Ok(self.ledger.accept(intake, count).map(|first| Admitted {
+        Ok(self.ledger.accept(word, count).map(|first| Admitted {
             first,
             count,
             for_free_worker: count > to_wait,
@@ -174,7 +175,7 @@ impl Core {
     /// How many more jobs may wait, and how many may be accepted counting free workers.
     pub(super) fn room_for(&self, need: Need) -> (usize, usize) {
         loop {
-            let (before, counts) = (self.ledger.intake(), self.ledger.counts());
+            let (before, counts) = (self.ledger.word(), self.ledger.counts());
             self.ledger.remember(&counts);
             let room = self.room_by(counts, need);
             // Jobs that came while the counts were read seem to wait, though they may have ended.
@@ -214,12 +215,13 @@ impl Core {
 
     /// Gives `None` if there is no job to drop, and `false` if the job has started or ended first.
     fn drop_oldest(&self) -> Option<bool> {
-        let waits =
-            |ticket: &&Arc<Ticket>| matches!(ticket.state.lock().phase, Phase::Waiting | Phase::BackingOff);
+        let waits = |record: &&Arc<JobRecord>| {
+            matches!(record.state.lock().phase, Phase::Waiting | Phase::BackingOff)
+        };
         // The dropped job's hooks may send, which drops the next.
         let dropped = nest(&DROPS_RUNNING, || {
             let oldest = self.gates.lock().0.live.values().find(waits).cloned();
-            oldest.map(|ticket| self.end_waiting(&ticket, JobError::Dropped))
+            oldest.map(|record| self.end_waiting(&record, JobError::Dropped))
         });
         dropped.flatten()
     }
@@ -227,34 +229,34 @@ impl Core {
     /// Accepts a ticket, puts its sender in line for room, or refuses it.
     ///
     /// A refusal is stored in the ticket too, and the message stays there.
-    pub(crate) fn offer(self: &Arc<Self>, ticket: &Arc<Ticket>, terms: Terms) -> Result<(), Refusal> {
-        let plan = ticket.plan.as_deref();
-        let checked = plan.map_or(Ok(()), |plan| self.register(ticket, plan));
-        let admit = |()| match terms.patience {
-            Patience::Reserved(turn) => self.use_reservation(turn, || self.admit(1, terms, false)),
-            _ => self.admit(1, terms, ticket.is_gated()),
+    pub(crate) fn offer(self: &Arc<Self>, record: &Arc<JobRecord>, terms: Terms) -> Result<(), Refusal> {
+        let plan = record.plan.as_deref();
+        let checked = plan.map_or(Ok(()), |plan| self.register(record, plan));
+        let admit = |()| match terms.when_full {
+            WhenFull::Reserved(turn) => self.use_reservation(turn, || self.admit(1, terms, false)),
+            _ => self.admit(1, terms, record.is_gated()),
         };
         match checked.and_then(admit) {
             Ok(admitted) => {
-                self.accept(ticket, admitted.first);
+                self.accept(record, admitted.first);
                 // A place beyond the capacity was reserved only because a worker is free.
-                let beyond_capacity = matches!(terms.patience, Patience::Reserved(_))
+                let beyond_capacity = matches!(terms.when_full, WhenFull::Reserved(_))
                     && self.ledger.counts().waiting > self.hints.capacity.load(SeqCst);
-                self.launch(ticket, admitted.for_free_worker || beyond_capacity);
+                self.launch(record, admitted.for_free_worker || beyond_capacity);
             }
             Err(Refusal::Full | Refusal::Draining)
-                if matches!(terms.patience, Patience::Always | Patience::Reserved(_)) =>
+                if matches!(terms.when_full, WhenFull::Always | WhenFull::Reserved(_)) =>
             {
-                self.wait_for_room(ticket, false)
+                self.wait_for_room(record, false)
             }
-            Err(Refusal::Full) if self.would_wait(terms) => self.wait_for_room(ticket, true),
+            Err(Refusal::Full) if self.would_wait(terms) => self.wait_for_room(record, true),
             Err(refusal) => {
-                self.refuse(ticket, refusal, false);
+                self.refuse(record, refusal, false);
                 return Err(refusal);
             }
         }
         if let Some(plan) = plan {
-            self.watch_signal(ticket, plan);
+            self.watch_signal(record, plan);
         }
         Ok(())
     }

@@ -9,11 +9,11 @@ use std::time::Duration;
 use slog::Drain;
 
 use crate::clock::Clock;
-use crate::crew::{Bounds, MAX_WORKERS};
 use crate::guard::Guarded;
 use crate::job::RawOptions;
 use crate::policy::{Dispatch, JobQueue, Middleware, Order, Overflow, Restart, WorkerLoad};
 use crate::report::{DeadLetter, Stats};
+use crate::worker_set::{Bounds, MAX_WORKERS};
 
 type Router = Box<dyn Fn(&dyn Any, &[WorkerLoad]) -> Option<usize> + Send + Sync>;
 type Observer = Box<dyn Fn(&Stats) + Send + Sync>;

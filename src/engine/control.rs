@@ -3,9 +3,9 @@
 use futures::channel::oneshot;
 
 use super::shutdown::Ending;
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::guard::discard;
-use crate::queue::Intake;
+use crate::queue::AdmissionWord;
 use crate::report::{Event, PoolState};
 use crate::sync::{SeqCst, write_then_read};
 
@@ -31,15 +31,15 @@ impl Waiters {
     }
 }
 
-impl Core {
+impl Engine {
     pub(crate) fn state(&self) -> PoolState {
-        let intake = self.ledger.intake();
+        let word = self.ledger.word();
         match () {
             () if self.has_ended() => PoolState::Closed,
             () if self.has_signal(signal::HALTED) => PoolState::Stopping,
-            () if intake.has(Intake::CLOSED) => PoolState::Closing,
+            () if word.has(AdmissionWord::CLOSED) => PoolState::Closing,
             () if self.has_signal(signal::PAUSED) => PoolState::Paused,
-            () if intake.has(Intake::DRAINING) => PoolState::Draining,
+            () if word.has(AdmissionWord::DRAINING) => PoolState::Draining,
             () => PoolState::Open,
         }
     }
@@ -47,7 +47,7 @@ impl Core {
     pub(crate) fn pause(&self) {
         // Under the lock that `close` holds, so that no pause can follow a close and hold it up.
         let control = self.control.lock();
-        let paused = !self.ledger.intake().has(Intake::CLOSED)
+        let paused = !self.ledger.word().has(AdmissionWord::CLOSED)
             && self.set_signal(signal::PAUSED, true) & signal::PAUSED == 0;
         drop(control);
         if paused {
@@ -71,7 +71,7 @@ impl Core {
             return oneshot::channel().1;
         }
         if drain {
-            self.ledger.raise(Intake::DRAINING);
+            self.ledger.raise(AdmissionWord::DRAINING);
         }
         let at_rest = control.rest_waiters.add();
         self.set_signal(signal::REST, true);
@@ -92,24 +92,24 @@ impl Core {
 
     fn come_to_rest(&self) {
         let mut control = self.control.lock();
-        let intake = loop {
+        let word = loop {
             // In this order, since a job that leaves transit has been accepted first.
             let in_transit = self.counters.in_transit.load(SeqCst);
             let counts = self.ledger.counts();
             if in_transit > 0 || counts.live > 0 {
                 return;
             }
-            let seal = if counts.intake.has(Intake::CLOSED) { Intake::SEALED } else { 0 };
+            let seal = if counts.word.has(AdmissionWord::CLOSED) { AdmissionWord::SEALED } else { 0 };
             // Fails if a job from inside slips in, which must then end first.
-            if self.ledger.switch(counts.intake, seal, Intake::DRAINING) {
-                break counts.intake;
+            if self.ledger.switch(counts.word, seal, AdmissionWord::DRAINING) {
+                break counts.word;
             }
         };
         let waiters = std::mem::take(&mut control.rest_waiters);
         self.set_signal(signal::REST, false);
         drop(control);
-        if intake.has(Intake::CLOSED) {
-            self.with_crew(crate::crew::Crew::retire_all);
+        if word.has(AdmissionWord::CLOSED) {
+            self.with_crew(crate::worker_set::WorkerSet::retire_all);
             self.look();
         }
         self.made_progress();
@@ -121,7 +121,7 @@ impl Core {
     pub(crate) fn begin_transit(&self) -> bool {
         self.counters.in_transit.fetch_add(1, SeqCst);
         write_then_read();
-        !self.ledger.intake().has(Intake::CLOSED | Intake::DRAINING)
+        !self.ledger.word().has(AdmissionWord::CLOSED | AdmissionWord::DRAINING)
     }
 
     pub(crate) fn end_transit(&self) {

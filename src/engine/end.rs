@@ -10,11 +10,11 @@ use std::any::Any;
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::Core;
-use super::slot::{Seat, order};
+use super::Engine;
+use super::slot::{WorkerHandle, order};
 use crate::error::{Cause, JobError, Refusal};
 use crate::guard::{contain, discard};
-use crate::job::{Job, Listener, Phase, State, Ticket};
+use crate::job::{Job, JobRecord, Listener, Phase, State};
 use crate::queue::Top;
 use crate::report::{DeadLetter, JobInfo, JobState};
 use crate::sync::{MutexGuard, Relaxed, SeqCst};
@@ -25,21 +25,21 @@ const ENDED_TOLERATED: usize = 256;
 /// A reply as an `Option<M::Result>`, or the reason that there is none.
 type Outcome<'a> = Result<&'a mut dyn Any, JobError>;
 
-impl Core {
+impl Engine {
     #[inline]
-    pub(crate) fn plain_succeeded(&self, seat: &Seat) {
-        self.let_go_of_job(seat);
-        self.ledger.succeeded(seat.stripe);
+    pub(crate) fn plain_succeeded(&self, handle: &WorkerHandle) {
+        self.let_go_of_job(handle);
+        self.ledger.succeeded(handle.stripe);
         self.job_moved();
     }
 
-    pub(crate) fn plain_failed(&self, seat: &Seat, mut job: JobInfo, reason: JobError) {
+    pub(crate) fn plain_failed(&self, handle: &WorkerHandle, mut job: JobInfo, reason: JobError) {
         job.state = JobState::Ended;
         if reason == JobError::Cancelled {
             self.count_cancelled();
         }
         self.dead_letter(DeadLetter { reason, job, message: None, reply: None });
-        self.let_go_of_job(seat);
+        self.let_go_of_job(handle);
         self.ledger.failed(true);
         self.after_mishap();
     }
@@ -52,28 +52,28 @@ impl Core {
     /// A worker lets go of an attempt, with the outcome that it saw.
     pub(crate) fn finish_attempt(
         &self,
-        seat: &Seat,
-        ticket: &Arc<Ticket>,
+        handle: &WorkerHandle,
+        record: &Arc<JobRecord>,
         attempt: usize,
         outcome: Outcome<'_>,
     ) {
-        let slot = &*seat.slot;
-        let Err(outcome) = self.try_answer(seat, ticket, outcome) else { return };
-        let interrupted = seat.is_interrupted();
-        let backoff = (!interrupted).then(|| self.backoff(ticket, attempt, outcome.as_deref())).flatten();
-        slot.work.ticket.lock().take();
-        let mut state = ticket.state.lock();
-        if ticket.plan.is_some() {
+        let slot = &*handle.slot;
+        let Err(outcome) = self.try_answer(handle, record, outcome) else { return };
+        let interrupted = handle.is_interrupted();
+        let backoff = (!interrupted).then(|| self.backoff(record, attempt, outcome.as_deref())).flatten();
+        slot.work.record.lock().take();
+        let mut state = record.state.lock();
+        if record.plan.is_some() {
             state.track().executing -= 1;
         }
         if state.phase == Phase::Running && state.attempt == attempt {
-            return self.conclude(ticket, state, outcome, backoff, Some(seat));
+            return self.conclude(record, state, outcome, backoff, Some(handle));
         }
-        self.let_go_of_job(seat);
+        self.let_go_of_job(handle);
         slot.set_order(order::CANCELLED | order::TIMED_OUT, false);
         drop(state);
-        if let Some(plan) = &ticket.plan {
-            self.proceed(ticket, plan);
+        if let Some(plan) = &record.plan {
+            self.proceed(record, plan);
         }
     }
 
@@ -82,24 +82,24 @@ impl Core {
     #[inline]
     fn try_answer<'a>(
         &self,
-        seat: &Seat,
-        ticket: &Ticket,
+        handle: &WorkerHandle,
+        record: &JobRecord,
         mut outcome: Outcome<'a>,
     ) -> Result<(), Outcome<'a>> {
-        let (None, Ok(reply)) = (&ticket.plan, &mut outcome) else { return Err(outcome) };
-        let mut state = ticket.state.lock();
+        let (None, Ok(reply)) = (&record.plan, &mut outcome) else { return Err(outcome) };
+        let mut state = record.state.lock();
         if state.phase != Phase::Running || state.listener != Listener::Caller {
             return Err(outcome);
         }
-        ticket.call.swap_reply(*reply);
+        record.call.swap_reply(*reply);
         (state.phase, state.published) = (Phase::Ended, true);
-        self.let_go_of_job(seat);
-        self.ledger.succeeded(seat.stripe);
+        self.let_go_of_job(handle);
+        self.ledger.succeeded(handle.stripe);
         // The worker holds the attempt still, so nobody is released.
         state.holders -= 1;
         let waker = state.waker.take();
         drop(state);
-        seat.slot.work.ticket.lock().take();
+        handle.slot.work.record.lock().take();
         if let Some(waker) = waker {
             contain(|| waker.wake());
         }
@@ -110,12 +110,12 @@ impl Core {
     /// The backoff before another attempt, if this one failed and is to be retried.
     pub(super) fn backoff(
         &self,
-        ticket: &Ticket,
+        record: &JobRecord,
         attempt: usize,
         outcome: Result<&dyn Any, &JobError>,
     ) -> Option<std::time::Duration> {
         let plan =
-            ticket.plan.as_ref().filter(|plan| plan.cloner().is_some() && self.stop_error().is_none())?;
+            record.plan.as_ref().filter(|plan| plan.cloner().is_some() && self.stop_error().is_none())?;
         let failed = outcome.map_or(true, |reply| plan.is_failure(reply));
         let backoff = || plan.backoff(outcome, attempt, self.config.clock.now());
         failed.then(|| self.call_hook("retry_if", backoff)?).flatten()
@@ -123,35 +123,35 @@ impl Core {
 
     pub(super) fn conclude(
         &self,
-        ticket: &Arc<Ticket>,
+        record: &Arc<JobRecord>,
         mut state: MutexGuard<'_, State>,
         outcome: Outcome<'_>,
         backoff: Option<std::time::Duration>,
-        seat: Option<&Seat>,
+        handle: Option<&WorkerHandle>,
     ) {
-        let (Some(plan), Some(_), false) = (&ticket.plan, backoff, state.is_last_attempt) else {
-            return self.end(ticket, state, outcome, seat);
+        let (Some(plan), Some(_), false) = (&record.plan, backoff, state.is_last_attempt) else {
+            return self.end(record, state, outcome, handle);
         };
-        self.set_phase(ticket, &mut state, Phase::BackingOff);
+        self.set_phase(record, &mut state, Phase::BackingOff);
         state.track().backoff = backoff;
         self.counters.retries.fetch_add(1, Relaxed);
-        seat.inspect(|seat| self.let_go_of_job(seat));
+        handle.inspect(|handle| self.let_go_of_job(handle));
         self.ledger.interrupted();
         drop(state);
         // A stop that passed the job over as running has raised its signal by now.
         match self.stop_error() {
-            Some(error) => _ = self.end_waiting(ticket, error),
-            None => self.proceed(ticket, plan),
+            Some(error) => _ = self.end_waiting(record, error),
+            None => self.proceed(record, plan),
         }
         self.after_holding();
     }
 
     /// Ends a job if it waits or backs off, and says whether it did.
-    pub(super) fn end_waiting(&self, ticket: &Arc<Ticket>, error: JobError) -> bool {
-        let state = ticket.state.lock();
+    pub(super) fn end_waiting(&self, record: &Arc<JobRecord>, error: JobError) -> bool {
+        let state = record.state.lock();
         let waits = matches!(state.phase, Phase::Waiting | Phase::BackingOff);
         if waits {
-            self.end(ticket, state, Err(error), None);
+            self.end(record, state, Err(error), None);
         }
         waits
     }
@@ -159,10 +159,10 @@ impl Core {
     /// Ends a job that has been taken out of its queue.
     pub(super) fn end_unstarted(&self, job: Job, reason: JobError) {
         match job {
-            Job::Ticket(ticket) => _ = self.end_waiting(&ticket, reason),
-            Job::Plain { number, mut parcel } => {
-                let job = JobInfo::plain(number, parcel.message_type(), JobState::Ended, 0);
-                let letter = DeadLetter { reason, job, message: parcel.take_message(), reply: None };
+            Job::Record(record) => _ = self.end_waiting(&record, reason),
+            Job::Plain { number, mut boxed } => {
+                let job = JobInfo::plain(number, boxed.message_type(), JobState::Ended, 0);
+                let letter = DeadLetter { reason, job, message: boxed.take_message(), reply: None };
                 if let Err(letter) = self.hand_back(letter, None) {
                     self.dead_letter(*letter);
                 }
@@ -175,18 +175,18 @@ impl Core {
     /// Steps 1 to 4. `seat` is given if it is the job's own worker that ends it.
     pub(super) fn end(
         &self,
-        ticket: &Arc<Ticket>,
+        record: &Arc<JobRecord>,
         mut state: MutexGuard<'_, State>,
         outcome: Outcome<'_>,
-        seat: Option<&Seat>,
+        handle: Option<&WorkerHandle>,
     ) {
         let (was, listener) = (state.phase, state.listener);
         let queued = was == Phase::Waiting && state.track.as_ref().is_none_or(|track| !track.held);
         let tied_to = state.track.as_ref().and_then(|track| track.tied_to);
-        let start_waiters = self.set_phase(ticket, &mut state, Phase::Ended);
+        let start_waiters = self.set_phase(record, &mut state, Phase::Ended);
         drop(state);
 
-        let plan = ticket.plan.as_deref();
+        let plan = record.plan.as_deref();
         let error = match &outcome {
             Ok(reply) => plan.is_some_and(|plan| plan.is_failure(&**reply)).then_some(JobError::Failed),
             Err(error) => Some(error.clone()),
@@ -195,45 +195,45 @@ impl Core {
             self.count_cancelled();
         }
         if queued {
-            self.unqueue(ticket, tied_to);
+            self.unqueue(record, tied_to);
         }
         if plan.is_some() {
-            self.run_end_hooks(ticket, outcome.as_deref(), error.as_ref());
+            self.run_end_hooks(record, outcome.as_deref(), error.as_ref());
         }
         if let (Ok(reply), true) = (outcome, listener != Listener::Nobody || error.is_some()) {
-            ticket.call.swap_reply(reply);
+            record.call.swap_reply(reply);
         }
         match &error {
-            Some(error) => self.dispose(ticket, listener, error),
-            None if plan.is_some() => discard(ticket.call.take_message()),
+            Some(error) => self.dispose(record, listener, error),
+            None if plan.is_some() => discard(record.call.take_message()),
             None => {}
         }
 
-        seat.inspect(|seat| self.let_go_of_job(seat));
+        handle.inspect(|handle| self.let_go_of_job(handle));
         match error {
-            None => self.ledger.succeeded(seat.map_or(0, |seat| seat.stripe)),
+            None => self.ledger.succeeded(handle.map_or(0, |handle| handle.stripe)),
             Some(_) => self.ledger.failed(was == Phase::Running),
         }
         if let Some(plan) = plan {
-            self.proceed(ticket, plan);
+            self.proceed(record, plan);
             self.stats_changed();
         }
 
         let failed = error.is_some();
-        self.publish(ticket, listener, error);
-        ticket.release();
+        self.publish(record, listener, error);
+        record.release();
         discard(start_waiters);
         if failed { self.after_mishap() } else { self.job_moved() }
     }
 
     fn run_end_hooks(
         &self,
-        ticket: &Arc<Ticket>,
+        record: &Arc<JobRecord>,
         outcome: Result<&dyn Any, &JobError>,
         error: Option<&JobError>,
     ) {
-        let Some(plan) = &ticket.plan else { return };
-        self.unregister(ticket, plan);
+        let Some(plan) = &record.plan else { return };
+        self.unregister(record, plan);
         if let Some(category) = &plan.category {
             let stats = &mut *category.stats.lock();
             *if error.is_some() { &mut stats.failed } else { &mut stats.succeeded } += 1;
@@ -249,7 +249,7 @@ impl Core {
     }
 
     /// Sends a failed job's message where it belongs.
-    fn dispose(&self, ticket: &Arc<Ticket>, listener: Listener, error: &JobError) {
+    fn dispose(&self, record: &Arc<JobRecord>, listener: Listener, error: &JobError) {
         let heard = match listener {
             Listener::Source => return,
             Listener::Caller => true,
@@ -257,9 +257,9 @@ impl Core {
             Listener::Nobody => false,
         };
         if heard && !matches!(error, JobError::Stopped(_)) {
-            return discard(ticket.call.take_message());
+            return discard(record.call.take_message());
         }
-        match self.hand_back(self.letter(ticket, error.clone()), heard.then_some(ticket)) {
+        match self.hand_back(self.letter(record, error.clone()), heard.then_some(record)) {
             Ok(()) => {}
             Err(letter) if heard => discard(letter),
             Err(letter) => self.dead_letter(*letter),
@@ -267,17 +267,17 @@ impl Core {
     }
 
     /// Takes whatever the ticket still holds.
-    pub(crate) fn letter(&self, ticket: &Ticket, reason: JobError) -> DeadLetter {
-        let (message, reply) = (ticket.call.take_message(), ticket.call.take_reply());
-        DeadLetter { reason, job: ticket.info(&self.config.clock), message, reply }
+    pub(crate) fn letter(&self, record: &JobRecord, reason: JobError) -> DeadLetter {
+        let (message, reply) = (record.call.take_message(), record.call.take_reply());
+        DeadLetter { reason, job: record.info(&self.config.clock), message, reply }
     }
 
     /// Takes a ticket out of the backlog, and says whether it was there.
-    pub(super) fn take_from_backlog(&self, ticket: &Ticket, tied_to: Option<usize>) -> bool {
+    pub(super) fn take_from_backlog(&self, record: &JobRecord, tied_to: Option<usize>) -> bool {
         if tied_to.is_none() && self.hints.top.load(SeqCst) == Top::NONE {
             return false;
         }
-        let (priority, number) = (ticket.priority(), ticket.number());
+        let (priority, number) = (record.priority(), record.number());
         let removed = self.change_backlog(tied_to, |backlog| {
             backlog.remove(priority, number, tied_to).or_else(|| backlog.remove(priority, number, None))
         });
@@ -287,8 +287,8 @@ impl Core {
     }
 
     /// Takes an ended ticket out of the backlog. In a mailbox it stays, until there are too many.
-    fn unqueue(&self, ticket: &Arc<Ticket>, tied_to: Option<usize>) {
-        if self.take_from_backlog(ticket, tied_to) {
+    fn unqueue(&self, record: &Arc<JobRecord>, tied_to: Option<usize>) {
+        if self.take_from_backlog(record, tied_to) {
             return;
         }
         let ended = self.counters.ended_in_mailbox.fetch_add(1, Relaxed);
@@ -300,49 +300,49 @@ impl Core {
     }
 
     /// Ends a ticket that was never accepted. Its message stays in it for the sender.
-    pub(super) fn refuse(&self, ticket: &Arc<Ticket>, refusal: Refusal, waited: bool) {
-        let mut state = ticket.state.lock();
+    pub(super) fn refuse(&self, record: &Arc<JobRecord>, refusal: Refusal, waited: bool) {
+        let mut state = record.state.lock();
         let listener = state.listener;
-        let start_waiters = self.set_phase(ticket, &mut state, Phase::Ended);
+        let start_waiters = self.set_phase(record, &mut state, Phase::Ended);
         drop(state);
-        if let Some(plan) = &ticket.plan {
-            self.unregister(ticket, plan);
+        if let Some(plan) = &record.plan {
+            self.unregister(record, plan);
         }
         // Otherwise the sender is still in its call, and does with the refusal what it will.
         if listener != Listener::Nobody || waited {
             self.count_refusal();
         }
         if listener == Listener::Relay || (listener == Listener::Nobody && waited) {
-            self.dead_letter(self.letter(ticket, JobError::Refused(refusal)));
+            self.dead_letter(self.letter(record, JobError::Refused(refusal)));
         }
-        self.publish(ticket, listener, Some(JobError::Refused(refusal)));
-        ticket.release();
+        self.publish(record, listener, Some(JobError::Refused(refusal)));
+        record.release();
         discard(start_waiters);
     }
 
     /// Step 4. `listener` is the one that there was at step 1.
-    fn publish(&self, ticket: &Arc<Ticket>, listener: Listener, error: Option<JobError>) {
+    fn publish(&self, record: &Arc<JobRecord>, listener: Listener, error: Option<JobError>) {
         match listener {
             Listener::Nobody => return,
-            Listener::Relay => return ticket.call.relay(),
+            Listener::Relay => return record.call.relay(),
             Listener::Caller | Listener::Source => {}
         }
-        let mut state = ticket.state.lock();
+        let mut state = record.state.lock();
         state.published = true;
         state.error = error.map(Box::new);
         if state.listener == Listener::Nobody {
-            return self.report_unheard(ticket, state);
+            return self.report_unheard(record, state);
         }
         let waker = state.waker.take();
         drop(state);
         contain(|| waker.into_iter().for_each(Waker::wake));
     }
 
-    pub(super) fn report_unheard(&self, ticket: &Ticket, mut state: MutexGuard<'_, State>) {
+    pub(super) fn report_unheard(&self, record: &JobRecord, mut state: MutexGuard<'_, State>) {
         if let Some(error) = state.error.take().filter(|_| !state.reported) {
             state.reported = true;
             drop(state);
-            self.dead_letter(self.letter(ticket, *error));
+            self.dead_letter(self.letter(record, *error));
         }
     }
 }

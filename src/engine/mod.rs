@@ -1,6 +1,6 @@
 //! The state that senders, workers and the supervisor share, and the protocols between them.
 //!
-//! Each file adds one protocol to [`Core`]. Nothing here starts a thread or polls an actor.
+//! Each file adds one protocol to [`Engine`]. Nothing here starts a thread or polls an actor.
 //!
 //! Locks nest only in this order, and users' code runs under none of them:
 //! `control`, `marks`, `crew`, `room`, `gates`, `roster`, `idle`, `loaded`, `backlog`, a mailbox, a ticket,
@@ -36,7 +36,7 @@ use dashmap::DashMap;
 use futures::channel::mpsc;
 use futures::future::BoxFuture;
 
-pub(crate) use admit::{Patience, Terms};
+pub(crate) use admit::{Terms, WhenFull};
 pub(crate) use config::Config;
 #[cfg(feature = "nats")]
 pub(crate) use config::default_logger;
@@ -44,16 +44,16 @@ pub(crate) use health::Verdict;
 pub(crate) use room::Reservation;
 pub(crate) use shutdown::{Claim, GRACE};
 pub(crate) use sizing::Target;
-pub(crate) use slot::{Seat, ThreadState};
+pub(crate) use slot::{ThreadState, WorkerHandle};
 pub(crate) use take::Started;
 
-use crate::crew::{Crew, Limits};
 use crate::error::Cause;
-use crate::job::{Category, Ticket};
+use crate::job::{Category, JobRecord};
 use crate::policy::Overflow;
-use crate::queue::{Backlog, Gates, Homes, IdleList, Ledger, Rate, Timers, Top};
+use crate::queue::{Backlog, Gates, IdleList, JobCounts, KeyAffinity, Rate, Timers, Top};
 use crate::report::Event;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, SeqCst};
+use crate::worker_set::{Limits, WorkerSet};
 use slot::{Headcount, Slot};
 
 /// What the engine asks of the supervisor.
@@ -132,12 +132,12 @@ struct Counters {
     aborted: AtomicUsize,
 }
 
-pub(crate) struct Core {
+pub(crate) struct Engine {
     pub(crate) config: Config,
     /// The typed receiving end of the pool's `Addr`.
     pub(crate) inlet: Box<dyn Any + Send + Sync>,
     born: Instant,
-    ledger: Ledger,
+    ledger: JobCounts,
     hints: CachePadded<Hints>,
     /// The mailbox that senders keep to while every worker is busy.
     favourite: CachePadded<AtomicUsize>,
@@ -147,17 +147,17 @@ pub(crate) struct Core {
     /// By worker id. A slot outlives its worker, and serves the next with that id.
     slots: boxcar::Vec<Arc<Slot>>,
     threads: boxcar::Vec<Arc<CachePadded<ThreadState>>>,
-    roster: CachePadded<Mutex<route::Roster>>,
+    roster: CachePadded<Mutex<route::OpenWorkers>>,
     backlog: CachePadded<Mutex<Backlog>>,
     room: CachePadded<Mutex<room::Room>>,
-    gates: Mutex<(Gates, Homes)>,
+    gates: Mutex<(Gates, KeyAffinity)>,
     rate: Option<Mutex<Rate>>,
     timers: Mutex<Timers<timer::Timer>>,
-    crew: Mutex<Crew>,
+    set: Mutex<WorkerSet>,
     marks: Mutex<VecDeque<sizing::Mark>>,
     control: Mutex<control::Control>,
     cause: Mutex<Cause>,
-    ids: DashMap<Arc<str>, Arc<Ticket>>,
+    ids: DashMap<Arc<str>, Arc<JobRecord>>,
     categories: DashMap<Arc<str>, Arc<Category>>,
     events: OnceLock<tokio::sync::broadcast::Sender<Event>>,
     changes: tokio::sync::watch::Sender<()>,
@@ -174,7 +174,7 @@ pub(crate) struct Core {
     watching_threads: AtomicBool,
 }
 
-impl Core {
+impl Engine {
     /// Makes a pool with no workers, and the stream of its commands for the supervisor.
     pub(crate) fn new(
         config: Config,
@@ -189,10 +189,10 @@ impl Core {
             grows_past: AtomicUsize::new(usize::MAX),
             top: AtomicU64::new(Top::NONE),
         };
-        let core = Self {
+        let engine = Self {
             inlet,
             born: Instant::now(),
-            ledger: Ledger::new(config.stripes),
+            ledger: JobCounts::new(config.stripes),
             hints: CachePadded::new(hints),
             favourite: CachePadded::default(),
             idle: CachePadded::default(),
@@ -203,10 +203,14 @@ impl Core {
             roster: CachePadded::default(),
             backlog: CachePadded::new(Mutex::new(Backlog::new(config.order, config.users.queue.is_none()))),
             room: CachePadded::default(),
-            gates: Mutex::new((Gates::new(&config.category_limits), Homes::default())),
+            gates: Mutex::new((Gates::new(&config.category_limits), KeyAffinity::default())),
             rate: config.start_interval.map(|interval| Mutex::new(Rate::new(interval, config.clock.now()))),
             timers: Mutex::default(),
-            crew: Mutex::new(Crew::new(Limits { bounds: config.bounds, elastic: config.elastic, overflow })),
+            set: Mutex::new(WorkerSet::new(Limits {
+                bounds: config.bounds,
+                elastic: config.elastic,
+                overflow,
+            })),
             marks: Mutex::default(),
             control: Mutex::default(),
             cause: Mutex::new(Cause::Requested),
@@ -222,7 +226,7 @@ impl Core {
             watching_threads: AtomicBool::new(false),
             config,
         };
-        (Arc::new(core), receiver)
+        (Arc::new(engine), receiver)
     }
 
     #[inline]
@@ -245,7 +249,7 @@ impl Core {
         crate::guard::discard(self.commands.unbounded_send(command));
     }
 
-    /// Asks the supervisor to look again. Requests merge until it calls [`Core::begin_look`].
+    /// Asks the supervisor to look again. Requests merge until it calls [`Engine::begin_look`].
     pub(crate) fn look(&self) {
         if !self.look_sent.swap(true, SeqCst) {
             self.command(Command::Look);

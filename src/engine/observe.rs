@@ -7,7 +7,7 @@ use slog::{error, info, warn};
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::watch;
 
-use super::Core;
+use super::Engine;
 use crate::error::JobError;
 use crate::guard::{catch, contain, discard, nest, unbudgeted};
 use crate::report::{DeadLetter, Event, Stats};
@@ -33,9 +33,9 @@ thread_local! {
     static HOOKS_RUNNING: Cell<usize> = const { Cell::new(0) };
 }
 
-impl Core {
+impl Engine {
     pub(crate) fn stats(&self) -> Stats {
-        let tally = self.crew.lock().tally;
+        let tally = self.set.lock().tally;
         let counts = self.ledger.counts();
         Stats {
             workers: tally.workers,
@@ -45,7 +45,7 @@ impl Core {
             capacity: self.hints.capacity.load(Relaxed),
             waiting: counts.waiting,
             running: counts.live - counts.waiting,
-            accepted: counts.intake.accepted(),
+            accepted: counts.word.accepted(),
             refused: self.counters.refused.load(Relaxed),
             ended: counts.succeeded + counts.failed,
             succeeded: counts.succeeded,

@@ -3,14 +3,14 @@
 //! A job enters the backlog before its description enters the queue. The description of a job that has
 //! ended stays there until it is popped, since the queue has no other way out.
 
-use super::Core;
+use super::Engine;
 use super::slot::Slot;
 use crate::job::Job;
 use crate::queue::Top;
 use crate::report::JobInfo;
 use crate::sync::SeqCst;
 
-impl Core {
+impl Engine {
     pub(super) fn push_description(&self, job: JobInfo) {
         if let Some(queue) = &self.config.users.queue {
             self.call_hook("queue", || queue.push(job));

@@ -18,12 +18,12 @@ use futures::task::AtomicWaker;
 
 use super::admit::Need;
 use super::timer::Timer;
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::clock::earliest;
 use crate::error::Refusal;
 use crate::guard::contain;
-use crate::job::Ticket;
-use crate::queue::Intake;
+use crate::job::JobRecord;
+use crate::queue::AdmissionWord;
 use crate::sync::{MutexGuard, Relaxed};
 
 /// The least capacity at which room may gather, and for how long.
@@ -42,7 +42,7 @@ pub(super) struct Room {
 }
 
 enum Waiter {
-    Job(Arc<Ticket>),
+    Job(Arc<JobRecord>),
     /// `gated`: its job may wait although a worker is free.
     Place {
         waker: Arc<AtomicWaker>,
@@ -86,24 +86,24 @@ impl Room {
 
 /// A place in the pool for one job that is yet to be made, or a turn in the line for one.
 pub(crate) struct Reservation {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     turn: u64,
     waker: Arc<AtomicWaker>,
 }
 
 impl Reservation {
-    pub(crate) fn new(core: &Arc<Core>, gated: bool) -> Self {
+    pub(crate) fn new(engine: &Arc<Engine>, gated: bool) -> Self {
         let waker = Arc::new(AtomicWaker::new());
-        let mut room = core.room.lock();
-        core.ledger.raise(Intake::CONTENDED);
+        let mut room = engine.room.lock();
+        engine.ledger.raise(AdmissionWord::CONTENDED);
         // With room for the whole line too, it need not wait for whoever is serving that.
-        let turn = if core.room_behind_line(&room, gated) > 0 {
+        let turn = if engine.room_behind_line(&room, gated) > 0 {
             room.reserve()
         } else {
             room.join(Waiter::Place { waker: Arc::clone(&waker), gated })
         };
-        core.serve(room);
-        Self { core: Arc::clone(core), turn, waker }
+        engine.serve(room);
+        Self { engine: Arc::clone(engine), turn, waker }
     }
 
     pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<Result<(), Refusal>> {
@@ -114,24 +114,24 @@ impl Reservation {
     /// The terms on which to offer the job that it is for, if it holds a place.
     #[cfg(feature = "tower")]
     pub(crate) fn terms(&self) -> Option<super::Terms> {
-        let terms = super::Terms::outside(super::Patience::Reserved(self.turn));
+        let terms = super::Terms::outside(super::WhenFull::Reserved(self.turn));
         (self.answer() == Some(Ok(()))).then_some(super::Terms { bounded: false, ..terms })
     }
 
     fn answer(&self) -> Option<Result<(), Refusal>> {
-        self.core.room.lock().answers.get(&self.turn).copied()
+        self.engine.room.lock().answers.get(&self.turn).copied()
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let mut room = self.core.room.lock();
+        let mut room = self.engine.room.lock();
         room.give_up(self.turn);
-        self.core.serve(room);
+        self.engine.serve(room);
     }
 }
 
-impl Core {
+impl Engine {
     /// How many jobs would be accepted now without waiting.
     pub(crate) fn free_room(&self) -> usize {
         self.room_behind_line(&self.room.lock(), false)
@@ -139,7 +139,7 @@ impl Core {
 
     fn room_behind_line(&self, room: &Room, gated: bool) -> usize {
         let need = Need { reserved: room.spoken_for(), ..room.need(gated) };
-        self.check_open(self.ledger.intake(), false).map_or(0, |()| self.room_for(need).1)
+        self.check_open(self.ledger.word(), false).map_or(0, |()| self.room_for(need).1)
     }
 
     /// Turns a place into a job in one step, so that nobody sees both, or neither.
@@ -149,39 +149,39 @@ impl Core {
         admit()
     }
 
-    pub(super) fn wait_for_room(&self, ticket: &Arc<Ticket>, limited: bool) {
-        let plan = ticket.plan.as_deref();
+    pub(super) fn wait_for_room(&self, record: &Arc<JobRecord>, limited: bool) {
+        let plan = record.plan.as_deref();
         let timeout = plan.and_then(|plan| plan.room_timeout).unwrap_or(self.config.room_timeout);
         let deadline = plan.and_then(|plan| plan.deadline);
         let limit = earliest(self.config.clock.after(timeout).filter(|_| limited), deadline);
         let mut room = self.room.lock();
         // One that only waits for those before it to be let in has not found the pool full.
-        let limit = if self.room_behind_line(&room, ticket.is_gated()) > 0 { deadline } else { limit };
-        let mut state = ticket.state.lock();
-        state.track().turn = Some(room.join(Waiter::Job(Arc::clone(ticket))));
-        self.set_phase_timer(ticket, &mut state, limit);
+        let limit = if self.room_behind_line(&room, record.is_gated()) > 0 { deadline } else { limit };
+        let mut state = record.state.lock();
+        state.track().turn = Some(room.join(Waiter::Job(Arc::clone(record))));
+        self.set_phase_timer(record, &mut state, limit);
         drop(state);
         self.serve(room);
     }
 
     /// Refuses a ticket that waits for room, and says whether it still did.
-    pub(super) fn leave_line(&self, ticket: &Arc<Ticket>, refusal: Refusal) -> bool {
+    pub(super) fn leave_line(&self, record: &Arc<JobRecord>, refusal: Refusal) -> bool {
         let mut room = self.room.lock();
-        let Some(turn) = ticket.state.lock().track.as_mut().and_then(|track| track.turn.take()) else {
+        let Some(turn) = record.state.lock().track.as_mut().and_then(|track| track.turn.take()) else {
             return false;
         };
         room.line.remove(&turn);
         self.serve(room);
-        self.refuse(ticket, refusal, true);
+        self.refuse(record, refusal, true);
         true
     }
 
     /// Refuses every job that waits for room.
     pub(super) fn turn_line_away(&self, refusal: Refusal) {
         let job =
-            |waiter: &Waiter| if let Waiter::Job(ticket) = waiter { Some(Arc::clone(ticket)) } else { None };
-        let tickets: Vec<_> = self.room.lock().line.values().filter_map(job).collect();
-        tickets.iter().for_each(|ticket| _ = self.leave_line(ticket, refusal));
+            |waiter: &Waiter| if let Waiter::Job(record) = waiter { Some(Arc::clone(record)) } else { None };
+        let records: Vec<_> = self.room.lock().line.values().filter_map(job).collect();
+        records.iter().for_each(|record| _ = self.leave_line(record, refusal));
     }
 
     /// Step 5. Says whether the line is sure to be served later.
@@ -205,13 +205,13 @@ impl Core {
         room.serving = true;
         while let Some((&turn, waiter)) = room.line.first_key_value() {
             if !self.has_signal(signal::SENDERS) {
-                self.ledger.raise(Intake::CONTENDED);
+                self.ledger.raise(AdmissionWord::CONTENDED);
                 self.set_signal(signal::ROOM_DUE, false);
                 self.set_signal(signal::SENDERS, true);
             }
-            let intake = self.ledger.intake();
-            let answer = self.check_open(intake, false).and_then(|()| match waiter {
-                Waiter::Job(ticket) => self.try_accept(intake, 1, room.need(ticket.is_gated())),
+            let word = self.ledger.word();
+            let answer = self.check_open(word, false).and_then(|()| match waiter {
+                Waiter::Job(record) => self.try_accept(word, 1, room.need(record.is_gated())),
                 Waiter::Place { gated, .. } if self.room_for(room.need(*gated)).1 == 0 => Err(Refusal::Full),
                 Waiter::Place { .. } => Ok(None),
             });
@@ -221,21 +221,21 @@ impl Core {
                 _ => {}
             }
             match room.line.remove(&turn) {
-                Some(Waiter::Job(ticket)) => {
-                    ticket.state.lock().track().turn = None;
+                Some(Waiter::Job(record)) => {
+                    record.state.lock().track().turn = None;
                     if let Ok(Some(admitted)) = answer {
-                        ticket.state.lock().launching = true;
-                        self.accept(&ticket, admitted.first);
+                        record.state.lock().launching = true;
+                        self.accept(&record, admitted.first);
                         drop(room);
-                        self.launch(&ticket, admitted.for_free_worker);
-                        let mut state = ticket.state.lock();
+                        self.launch(&record, admitted.for_free_worker);
+                        let mut state = record.state.lock();
                         state.launching = false;
                         let waker = state.waker.take();
                         drop(state);
                         contain(|| waker.into_iter().for_each(std::task::Waker::wake));
                     } else {
                         drop(room);
-                        answer.err().into_iter().for_each(|refusal| self.refuse(&ticket, refusal, true));
+                        answer.err().into_iter().for_each(|refusal| self.refuse(&record, refusal, true));
                     }
                 }
                 Some(Waiter::Place { waker, .. }) => {
@@ -252,7 +252,7 @@ impl Core {
         if room.line.is_empty() {
             self.set_signal(signal::SENDERS | signal::ROOM_DUE, false);
             if room.reserved == 0 {
-                self.ledger.lower(Intake::CONTENDED);
+                self.ledger.lower(AdmissionWord::CONTENDED);
             }
         }
     }

@@ -4,11 +4,11 @@
 use std::sync::Arc;
 
 use super::slot::Slot;
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::error::JobError;
-use crate::job::{Job, Plan, Ticket};
+use crate::job::{Job, JobRecord, ResolvedOptions};
 use crate::policy::{Dispatch, WorkerLoad};
-use crate::queue::{Backlog, Cargo};
+use crate::queue::{Backlog, Enqueue};
 use crate::sync::{Relaxed, SeqCst, write_then_read};
 
 /// The most workers whose loads are all compared.
@@ -18,7 +18,7 @@ const RUN: u64 = 64;
 
 /// The workers whose mailboxes are open.
 #[derive(Default)]
-pub(super) struct Roster {
+pub(super) struct OpenWorkers {
     ids: Vec<usize>,
     /// By worker: its index in `ids`.
     places: Vec<u32>,
@@ -27,7 +27,7 @@ pub(super) struct Roster {
     key_turn: usize,
 }
 
-impl Roster {
+impl OpenWorkers {
     pub(super) fn add(&mut self, id: usize) {
         self.places.resize(self.places.len().max(id + 1), 0);
         self.places[id] = self.ids.len() as u32;
@@ -57,7 +57,7 @@ fn in_turn(ids: &[usize], turn: &mut usize) -> Option<usize> {
     ids.get(at).copied()
 }
 
-impl Core {
+impl Engine {
     /// Whether a run of jobs may share one mailbox without defeating the dispatch.
     pub(crate) fn places_runs_whole(&self) -> bool {
         self.config.dispatch == Dispatch::Shared
@@ -66,40 +66,40 @@ impl Core {
 
     /// Puts accepted jobs in a mailbox, or else in the backlog.
     #[inline]
-    pub(crate) fn place<C: Cargo>(&self, cargo: C, for_free_worker: bool) {
-        let due_for_a_look = cargo.count() > 1 || cargo.first_number().is_multiple_of(RUN);
+    pub(crate) fn place<C: Enqueue>(&self, jobs: C, for_free_worker: bool) {
+        let due_for_a_look = jobs.count() > 1 || jobs.first_number().is_multiple_of(RUN);
         let slot = self.choose(for_free_worker, due_for_a_look);
-        if let Err(cargo) = self.push_to(slot, cargo) {
-            self.place_elsewhere(cargo, for_free_worker);
+        if let Err(jobs) = self.push_to(slot, jobs) {
+            self.place_elsewhere(jobs, for_free_worker);
         }
     }
 
-    /// As [`Core::place`], for jobs that a worker pushes. While all are busy they stay in its own
+    /// As [`Engine::place`], for jobs that a worker pushes. While all are busy they stay in its own
     /// mailbox, where no other thread has to touch them.
     #[inline]
-    pub(super) fn place_from<C: Cargo>(&self, worker: Option<usize>, cargo: C, for_free_worker: bool) {
+    pub(super) fn place_from<C: Enqueue>(&self, worker: Option<usize>, jobs: C, for_free_worker: bool) {
         let keeps = self.config.steal
             && self.config.dispatch == Dispatch::LeastLoaded
             && self.idle.count.load(Relaxed) == 0;
         match worker.filter(|_| keeps) {
             Some(worker) => self
-                .push_to(self.slots.get(worker).map(|slot| &**slot), cargo)
-                .unwrap_or_else(|cargo| self.place_elsewhere(cargo, false)),
-            None => self.place(cargo, for_free_worker),
+                .push_to(self.slots.get(worker).map(|slot| &**slot), jobs)
+                .unwrap_or_else(|jobs| self.place_elsewhere(jobs, false)),
+            None => self.place(jobs, for_free_worker),
         }
     }
 
     #[cold]
-    fn place_elsewhere<C: Cargo>(&self, cargo: C, for_free_worker: bool) {
-        if let Err(cargo) = self.push_to(self.choose(for_free_worker, true), cargo) {
-            self.shelve(&mut cargo.into_jobs());
+    fn place_elsewhere<C: Enqueue>(&self, jobs: C, for_free_worker: bool) {
+        if let Err(jobs) = self.push_to(self.choose(for_free_worker, true), jobs) {
+            self.shelve(&mut jobs.into_jobs());
         }
     }
 
     #[inline]
-    pub(super) fn push_to<C: Cargo>(&self, slot: Option<&Slot>, cargo: C) -> Result<(), C> {
-        let Some(slot) = slot else { return Err(cargo) };
-        slot.mailbox.push(cargo)?;
+    pub(super) fn push_to<C: Enqueue>(&self, slot: Option<&Slot>, jobs: C) -> Result<(), C> {
+        let Some(slot) = slot else { return Err(jobs) };
+        slot.mailbox.push(jobs)?;
         self.pushed(slot);
         Ok(())
     }
@@ -182,26 +182,31 @@ impl Core {
     }
 
     /// Queues a steered job that has passed its gates.
-    pub(super) fn place_steered(&self, ticket: &Arc<Ticket>, plan: &Plan, for_free_worker: bool) {
-        let job = || Job::Ticket(Arc::clone(ticket));
+    pub(super) fn place_steered(
+        &self,
+        record: &Arc<JobRecord>,
+        plan: &ResolvedOptions,
+        for_free_worker: bool,
+    ) {
+        let job = || Job::Record(Arc::clone(record));
         if let Some(worker) = plan.only_on {
-            if !self.tie(ticket, worker) {
-                self.end_waiting(ticket, self.stop_error().unwrap_or(JobError::WorkerStopped));
+            if !self.tie(record, worker) {
+                self.end_waiting(record, self.stop_error().unwrap_or(JobError::WorkerStopped));
             }
         } else if let Some(key) = plan.key {
-            if !self.home_of(key).is_some_and(|worker| self.tie(ticket, worker)) {
+            if !self.home_of(key).is_some_and(|worker| self.tie(record, worker)) {
                 self.shelve(&mut std::iter::once(job()));
             }
         } else if plan.priority != 0
-            || ticket.state.lock().attempt > 0
+            || record.state.lock().attempt > 0
             // Its permit must not wait for one worker, nor out of reach of a more urgent job.
             || (plan.limit().is_some() && plan.route.is_none())
         {
             self.shelve(&mut std::iter::once(job()));
         } else {
             let routed = plan.route.filter(|_| !for_free_worker).and_then(|id| self.slots.get(id));
-            if let Err(ticket) = self.push_to(routed.map(|slot| &**slot), Arc::clone(ticket)) {
-                self.place(ticket, for_free_worker);
+            if let Err(record) = self.push_to(routed.map(|slot| &**slot), Arc::clone(record)) {
+                self.place(record, for_free_worker);
             }
         }
     }
@@ -229,13 +234,13 @@ impl Core {
     }
 
     /// Queues a job for one worker, unless that worker's mailbox is closed.
-    fn tie(&self, ticket: &Arc<Ticket>, worker: usize) -> bool {
+    fn tie(&self, record: &Arc<JobRecord>, worker: usize) -> bool {
         let slot = &self.slots[worker];
         let tied = self.change_backlog(Some(worker), |backlog| {
             let open = slot.mailbox.is_open() && !backlog.sealed;
             if open {
-                ticket.state.lock().track().tied_to = Some(worker);
-                backlog.push(Job::Ticket(Arc::clone(ticket)), Some(worker));
+                record.state.lock().track().tied_to = Some(worker);
+                backlog.push(Job::Record(Arc::clone(record)), Some(worker));
             }
             open
         });
@@ -271,8 +276,8 @@ impl Core {
         let mut described = Vec::new();
         let shelved = self.change_backlog(None, |backlog| {
             for job in (!backlog.sealed).then_some(&mut *jobs).into_iter().flatten() {
-                if let (Some(_), Job::Ticket(ticket)) = (user_queue, &job) {
-                    described.push(ticket.info(&self.config.clock));
+                if let (Some(_), Job::Record(record)) = (user_queue, &job) {
+                    described.push(record.info(&self.config.clock));
                 }
                 backlog.push(job, None);
             }
@@ -292,7 +297,7 @@ impl Core {
         if !jobs.is_empty() {
             self.shelve(&mut jobs.into_iter());
         }
-        let is_broadcast = |job: &Job| matches!(job, Job::Ticket(ticket) if ticket.plan.as_ref().is_some_and(|plan| plan.only_on.is_some()));
+        let is_broadcast = |job: &Job| matches!(job, Job::Record(record) if record.plan.as_ref().is_some_and(|plan| plan.only_on.is_some()));
         let untied = self.change_backlog(Some(id), |backlog| {
             let (stay, go): (Vec<_>, Vec<_>) =
                 backlog.drain(Some(id)).partition(|job| !gone && is_broadcast(job));
@@ -300,10 +305,10 @@ impl Core {
             go
         });
         for job in untied {
-            if let Job::Ticket(ticket) = &job
-                && let Some(plan) = &ticket.plan
+            if let Job::Record(record) = &job
+                && let Some(plan) = &record.plan
             {
-                self.place_steered(ticket, plan, false);
+                self.place_steered(record, plan, false);
             }
         }
     }

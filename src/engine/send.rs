@@ -6,13 +6,13 @@ use std::sync::Arc;
 use actix::dev::OneshotSender;
 use actix::{Actor, Context, Handler, Message};
 
-use super::{Core, Terms};
+use super::{Engine, Terms};
 use crate::error::{JobError, Refusal, Refused};
-use crate::job::{Listener, RawOptions, Ticket};
+use crate::job::{JobRecord, Listener, RawOptions};
 use crate::queue::Messages;
 use crate::report::{DeadLetter, JobInfo, JobState};
 
-impl Core {
+impl Engine {
     /// Sends a job that nobody waits for. It passes the capacity if the overflow policy lets it, and
     /// is a dead letter if it is refused.
     #[inline]
@@ -23,10 +23,10 @@ impl Core {
     {
         let terms = Terms { bounded: terms.bounded && self.bounds_every_job(), ..terms };
         if options.is_some() || self.steers(TypeId::of::<M>()) {
-            let ticket = self.ticket::<W, M>(message, options, Listener::Nobody, None);
-            if let Err(refusal) = self.offer(&ticket, terms) {
+            let record = self.record::<W, M>(message, options, Listener::Nobody, None);
+            if let Err(refusal) = self.offer(&record, terms) {
                 self.count_refusal();
-                self.dead_letter(self.letter(&ticket, JobError::Refused(refusal)));
+                self.dead_letter(self.letter(&record, JobError::Refused(refusal)));
             }
         } else if let Err(Refused { reason, message }) = self.tell_plain::<W, M>(message, terms) {
             self.count_refusal();
@@ -69,8 +69,8 @@ impl Core {
         if options.is_none() && !self.steers(TypeId::of::<M>()) {
             return self.tell_plain::<W, M>(message, terms);
         }
-        let ticket = self.ticket::<W, M>(message, options, Listener::Nobody, None);
-        self.offer(&ticket, terms).map_err(|reason| ticket.refused(reason))
+        let record = self.record::<W, M>(message, options, Listener::Nobody, None);
+        self.offer(&record, terms).map_err(|reason| record.refused(reason))
     }
 
     #[inline]
@@ -124,19 +124,19 @@ impl Core {
 
     /// Makes the ticket for a job, to be offered next.
     #[inline]
-    pub(crate) fn ticket<W, M>(
+    pub(crate) fn record<W, M>(
         &self,
         message: M,
         options: Option<Box<RawOptions>>,
         listener: Listener,
         relay: Option<OneshotSender<M::Result>>,
-    ) -> Arc<Ticket>
+    ) -> Arc<JobRecord>
     where
         W: Actor<Context = Context<W>> + Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
         let steered = options.is_some() || self.steers(TypeId::of::<M>());
         let plan = steered.then(|| self.plan(options.map(|options| *options).unwrap_or_default(), &message));
-        Ticket::new::<W, M>(message, plan, listener, relay)
+        JobRecord::new::<W, M>(message, plan, listener, relay)
     }
 }

@@ -23,14 +23,14 @@ use futures::channel::oneshot;
 
 use super::control::Waiters;
 use super::timer::Timer;
-use super::{Core, signal};
-use crate::crew::Crew;
+use super::{Engine, signal};
 use crate::error::{Cause, JobError};
 use crate::guard::discard;
-use crate::job::{Listener, Phase, Ticket};
-use crate::queue::Intake;
+use crate::job::{JobRecord, Listener, Phase};
+use crate::queue::AdmissionWord;
 use crate::report::{DeadLetter, Event, Report};
 use crate::sync::{Relaxed, SeqCst};
+use crate::worker_set::WorkerSet;
 
 /// How long an abort waits for what it may leave behind.
 pub(crate) const GRACE: Duration = Duration::from_millis(50);
@@ -40,7 +40,7 @@ pub(super) struct Ending {
     /// Futures that would take the unstarted jobs.
     claims: usize,
     /// Each with its ticket, if a caller hears of it too.
-    unstarted: Vec<(DeadLetter, Option<Arc<Ticket>>)>,
+    unstarted: Vec<(DeadLetter, Option<Arc<JobRecord>>)>,
     /// The supervisor is to wait no longer for blocked threads.
     gave_up: bool,
     /// Set at the end: the handlers that still ran.
@@ -57,12 +57,12 @@ impl Ending {
 }
 
 /// The right to the unstarted jobs of a stopped pool. Without one, they are dead letters.
-pub(crate) struct Claim(Arc<Core>);
+pub(crate) struct Claim(Arc<Engine>);
 
 impl Claim {
-    pub(crate) fn new(core: &Arc<Core>) -> Self {
-        core.control.lock().ending.claims += 1;
-        Self(Arc::clone(core))
+    pub(crate) fn new(engine: &Arc<Engine>) -> Self {
+        engine.control.lock().ending.claims += 1;
+        Self(Arc::clone(engine))
     }
 
     pub(crate) fn take(&self) -> Vec<DeadLetter> {
@@ -83,9 +83,9 @@ impl Drop for Claim {
             Vec::new()
         };
         drop(control);
-        for (letter, ticket) in unclaimed {
-            let has_listener = ticket.is_some_and(|ticket| {
-                let mut state = ticket.state.lock();
+        for (letter, record) in unclaimed {
+            let has_listener = record.is_some_and(|record| {
+                let mut state = record.state.lock();
                 state.reported = state.listener == Listener::Nobody;
                 !state.reported
             });
@@ -94,7 +94,7 @@ impl Drop for Claim {
     }
 }
 
-impl Core {
+impl Engine {
     #[inline]
     pub(crate) fn is_aborted(&self) -> bool {
         self.has_signal(signal::ABORTED)
@@ -107,7 +107,7 @@ impl Core {
 
     /// Why the pool refuses jobs from outside for good, if it does.
     pub(crate) fn closed_by(&self) -> Option<Cause> {
-        self.ledger.intake().has(Intake::CLOSED).then(|| *self.cause.lock())
+        self.ledger.word().has(AdmissionWord::CLOSED).then(|| *self.cause.lock())
     }
 
     /// Steps 1 and 2.
@@ -120,16 +120,16 @@ impl Core {
         // Keeps the pool from ending before it has said that it is closing.
         self.begin_transit();
         let control = self.control.lock();
-        let was_open = !self.ledger.intake().has(Intake::CLOSED);
+        let was_open = !self.ledger.word().has(AdmissionWord::CLOSED);
         let halts = halt.filter(|_| !self.has_signal(signal::HALTED) && !control.ending.is_over());
         if let Some(cause) = halts {
             // A pool that has closed in good order keeps that as its cause.
-            if !self.ledger.intake().has(Intake::SEALED) {
+            if !self.ledger.word().has(AdmissionWord::SEALED) {
                 *self.cause.lock() = cause;
             }
             self.set_signal(signal::HALTED, true);
         }
-        self.ledger.raise(Intake::CLOSED | if halts.is_some() { Intake::SEALED } else { 0 });
+        self.ledger.raise(AdmissionWord::CLOSED | if halts.is_some() { AdmissionWord::SEALED } else { 0 });
         self.set_signal(signal::REST, true);
         drop(control);
         if was_open {
@@ -148,7 +148,7 @@ impl Core {
         if self.begin_closing(Some(cause)) {
             self.backlog.lock().sealed = true;
             self.stop_error().inspect(|error| self.fail_waiting_jobs(error));
-            self.with_crew(Crew::retire_all);
+            self.with_crew(WorkerSet::retire_all);
         }
     }
 
@@ -161,18 +161,18 @@ impl Core {
                 self.log_lost_system(live);
             }
             for id in 0..self.slots.count() {
-                self.running_ticket(id).inspect(|ticket| self.abort_running(ticket));
+                self.running_ticket(id).inspect(|record| self.abort_running(record));
                 self.nudge(id);
             }
             self.look();
         }
     }
 
-    pub(super) fn abort_running(&self, ticket: &Arc<Ticket>) {
-        let state = ticket.state.lock();
+    pub(super) fn abort_running(&self, record: &Arc<JobRecord>) {
+        let state = record.state.lock();
         let running = (state.phase == Phase::Running).then_some(state.attempt);
         drop(state);
-        running.inspect(|attempt| _ = self.interrupt(ticket, *attempt, JobError::Cancelled));
+        running.inspect(|attempt| _ = self.interrupt(record, *attempt, JobError::Cancelled));
     }
 
     /// Counts a running job that was cancelled, if an abort did it.
@@ -200,12 +200,12 @@ impl Core {
     pub(super) fn hand_back(
         &self,
         letter: DeadLetter,
-        heard: Option<&Arc<Ticket>>,
+        heard: Option<&Arc<JobRecord>>,
     ) -> Result<(), Box<DeadLetter>> {
         if matches!(letter.reason, JobError::Stopped(_)) {
             let ending = &mut self.control.lock().ending;
             if ending.claims > 0 && !ending.is_over() {
-                heard.inspect(|ticket| ticket.state.lock().reported = true);
+                heard.inspect(|record| record.state.lock().reported = true);
                 ending.unstarted.push((letter, heard.cloned()));
                 return Ok(());
             }
@@ -215,9 +215,9 @@ impl Core {
 
     /// Whether no job and no worker is left.
     pub(crate) fn is_empty_for_good(&self) -> bool {
-        let crew = self.crew.lock();
-        crew.ending
-            && crew.tally.workers == 0
+        let set = self.set.lock();
+        set.ending
+            && set.tally.workers == 0
             && self.counters.in_transit.load(SeqCst) == 0
             && self.ledger.counts().live == 0
     }
@@ -232,17 +232,17 @@ impl Core {
 
     /// The supervisor is going. Workers that have no task will get none.
     pub(crate) fn orphan(&self) {
-        self.with_crew(|crew| {
-            crew.orphaned = true;
-            std::mem::take(&mut crew.unspawned).into_iter().for_each(|(id, _)| crew.remove(id));
+        self.with_crew(|set| {
+            set.orphaned = true;
+            std::mem::take(&mut set.unspawned).into_iter().for_each(|(id, _)| set.remove(id));
         });
     }
 
     /// On the current arbiter, tasks are dropped in no set order, so the last one ends the pool.
     pub(crate) fn finish_if_orphaned(&self) {
-        let crew = self.crew.lock();
-        let last = self.config.is_on_current_arbiter() && crew.orphaned && crew.tally.workers == 0;
-        drop(crew);
+        let set = self.set.lock();
+        let last = self.config.is_on_current_arbiter() && set.orphaned && set.tally.workers == 0;
+        drop(set);
         if last {
             self.finish(0);
         }
@@ -259,7 +259,7 @@ impl Core {
         control.ending.abandoned = Some(abandoned);
         let rest_waiters = std::mem::take(&mut control.rest_waiters);
         drop(control);
-        self.with_crew(Crew::release_all);
+        self.with_crew(WorkerSet::release_all);
         self.check_marks();
         let timers = self.timers.lock().close();
         timers.for_each(discard);

@@ -7,14 +7,14 @@ use futures::channel::oneshot;
 
 use super::slot::{Slot, order};
 use super::timer::Timer;
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::clock::{earliest, later};
-use crate::crew::{Bounds, Change, Crew, Demand, MAX_WORKERS, Role};
 use crate::error::SizeError;
 use crate::policy::Lease;
-use crate::queue::Intake;
+use crate::queue::AdmissionWord;
 use crate::report::{Event, Retirement};
 use crate::sync::{Relaxed, SeqCst};
+use crate::worker_set::{Bounds, Change, Demand, MAX_WORKERS, Role, WorkerSet};
 
 /// The least time before the supervisor looks again at a spare worker that it has kept for waiting jobs.
 const LEAST_REPRIEVE: Duration = Duration::from_millis(100);
@@ -39,19 +39,19 @@ pub(super) struct Mark {
     change: Arc<Change>,
 }
 
-impl Core {
+impl Engine {
     /// Changes the crew. Mailboxes open and close, and orders are given, before the lock is let go,
     /// so a change takes effect within the call. Jobs are moved, and users told, after.
-    pub(super) fn with_crew<T>(&self, change: impl FnOnce(&mut Crew) -> T) -> T {
-        let mut crew = self.crew.lock();
-        let from = crew.tally.size;
-        let result = change(&mut crew);
-        let effects = std::mem::take(&mut crew.effects);
-        (self.slots.count()..crew.ids_used()).for_each(|id| _ = self.slots.push(Arc::new(Slot::new(id))));
+    pub(super) fn with_crew<T>(&self, change: impl FnOnce(&mut WorkerSet) -> T) -> T {
+        let mut set = self.set.lock();
+        let from = set.tally.size;
+        let result = change(&mut set);
+        let effects = std::mem::take(&mut set.effects);
+        (self.slots.count()..set.ids_used()).for_each(|id| _ = self.slots.push(Arc::new(Slot::new(id))));
         let (mut closed, mut ordered) = (Vec::new(), Vec::new());
         let mut roster = self.roster.lock();
         for &id in &effects.touched {
-            let (slot, member) = (&self.slots[id], crew.get(id));
+            let (slot, member) = (&self.slots[id], set.get(id));
             let (open, was_open) = (member.is_some_and(|member| member.is_open()), slot.mailbox.is_open());
             slot.extra.store(member.is_some_and(|member| member.role != Role::Regular), Relaxed);
             slot.mailbox.set_open(open);
@@ -71,12 +71,12 @@ impl Core {
             }
         }
         // Under the roster's lock, for `places`: a worker may be moving from one of its counts to the other.
-        self.publish_places(&crew);
+        self.publish_places(&set);
         effects.touched.iter().for_each(|id| self.recount_finishing(&self.slots[*id]));
         drop(roster);
         let resized =
-            (from != crew.tally.size && !crew.ending).then_some(Event::Resized { from, to: crew.tally.size });
-        drop(crew);
+            (from != set.tally.size && !set.ending).then_some(Event::Resized { from, to: set.tally.size });
+        drop(set);
 
         ordered.into_iter().for_each(|id| self.nudge(id));
         closed.into_iter().for_each(|(id, gone)| self.evacuate(id, gone));
@@ -90,17 +90,17 @@ impl Core {
         result
     }
 
-    fn publish_places(&self, crew: &Crew) {
-        let (elastic, overflow) = if crew.ending { (0, 0) } else { crew.limits.headroom(&crew.tally) };
+    fn publish_places(&self, set: &WorkerSet) {
+        let (elastic, overflow) = if set.ending { (0, 0) } else { set.limits.headroom(&set.tally) };
         // Workers that fail to start are no promise of room, and nor are more like them.
-        let headroom = if crew.tally.failing > 0 { 0 } else { elastic + overflow };
-        let supply = crew.tally.supply.saturating_sub(crew.tally.stuck);
+        let headroom = if set.tally.failing > 0 { 0 } else { elastic + overflow };
+        let supply = set.tally.supply.saturating_sub(set.tally.stuck);
         let grows_past = match (elastic, overflow) {
             (0, 0) => usize::MAX,
             (0, _) => supply.saturating_add(self.hints.capacity.load(Relaxed)),
             _ => supply,
         };
-        self.hints.places.store(crew.tally.places + headroom, SeqCst);
+        self.hints.places.store(set.tally.places + headroom, SeqCst);
         self.hints.grows_past.store(grows_past, SeqCst);
     }
 
@@ -122,7 +122,7 @@ impl Core {
         }
     }
 
-    pub(super) fn demand(&self, crew: &Crew) -> Demand {
+    pub(super) fn demand(&self, set: &WorkerSet) -> Demand {
         let counts = self.ledger.counts();
         let mut ready = counts.waiting.saturating_sub(self.counters.held.load(SeqCst));
         if self.has_signal(signal::PAUSED) {
@@ -132,47 +132,47 @@ impl Core {
         }
         let excess = (counts.live + self.detained()).saturating_sub(self.hints.capacity.load(Relaxed));
         let mut busy = counts.live - counts.waiting + self.detained();
-        if crew.tally.stuck > 0 {
-            busy += crew.ids_where(|id, member| member.stuck && !self.slots[id].is_busy()).len();
+        if set.tally.stuck > 0 {
+            busy += set.ids_where(|id, member| member.stuck && !self.slots[id].is_busy()).len();
         }
         Demand { busy, ready, excess }
     }
 
     /// Grows and shrinks with the load, and says when to look again.
     pub(crate) fn follow_load(&self) -> Option<Instant> {
-        self.with_crew(|crew| {
-            if crew.ending {
+        self.with_crew(|set| {
+            if set.ending {
                 return None;
             }
-            let demand = self.demand(crew);
-            let (regular, overflow) = crew.limits.growth(&crew.tally, demand);
-            crew.set_size(crew.tally.size + regular, |_| false);
+            let demand = self.demand(set);
+            let (regular, overflow) = set.limits.growth(&set.tally, demand);
+            set.set_size(set.tally.size + regular, |_| false);
             // One that finds no job it may take leaves at once, and would be added again without end.
             if overflow > 0 && self.rate.is_none() && self.has_shared_work() {
-                (0..overflow).for_each(|_| _ = crew.add(Role::Overflow));
+                (0..overflow).for_each(|_| _ = set.add(Role::Overflow));
             }
             // A close must finish the accepted jobs, even if it finds no workers.
-            if crew.tally.staying == 0
-                && self.ledger.intake().has(Intake::CLOSED)
-                && self.ledger.counts().live > demand.busy.min(crew.tally.workers)
+            if set.tally.staying == 0
+                && self.ledger.word().has(AdmissionWord::CLOSED)
+                && self.ledger.counts().live > demand.busy.min(set.tally.workers)
             {
-                crew.set_size(1, |_| false);
+                set.set_size(1, |_| false);
             }
-            self.retire_spare(crew)
+            self.retire_spare(set)
         })
     }
 
     /// Retires the workers that have been spare for the idle timeout, and says when to look again.
-    fn retire_spare(&self, crew: &mut Crew) -> Option<Instant> {
+    fn retire_spare(&self, set: &mut WorkerSet) -> Option<Instant> {
         // A closing pool keeps its workers for the jobs that are delayed or back off.
-        if !crew.limits.elastic || self.ledger.intake().has(Intake::CLOSED) {
+        if !set.limits.elastic || self.ledger.word().has(AdmissionWord::CLOSED) {
             return None;
         }
         let now = self.config.clock.now();
         let mut idle = self.idle.list.lock();
         // Read under the lock, so that no job counts here that an idle worker has already run.
-        let demand = self.demand(crew);
-        while crew.tally.size > crew.limits.bounds.min {
+        let demand = self.demand(set);
+        while set.tally.size > set.limits.bounds.min {
             let Some(since) = idle.spare_since() else {
                 idle.watched = true;
                 break;
@@ -181,13 +181,13 @@ impl Core {
             if due.is_none_or(|due| now < due) {
                 return due;
             }
-            if !crew.limits.can_spare(&crew.tally, demand) {
+            if !set.limits.can_spare(&set.tally, demand) {
                 // Nobody tells us when the jobs that it is kept for start elsewhere, or end unstarted.
                 return later(now, self.config.idle_timeout.max(LEAST_REPRIEVE));
             }
             let id = idle.give_up_spare()?;
             self.unlist(&mut idle, &self.slots[id]);
-            crew.retire(id, Retirement::Idle);
+            set.retire(id, Retirement::Idle);
         }
         None
     }
@@ -195,18 +195,18 @@ impl Core {
     /// Takes the workers that should get a task now, with their roles, and says when the next should.
     pub(crate) fn take_unspawned(&self) -> (Vec<(usize, Role)>, Option<Instant>) {
         let now = self.config.clock.now();
-        self.with_crew(|crew| {
+        self.with_crew(|set| {
             let (mut due, mut next) = (Vec::new(), None);
-            for (id, not_before) in std::mem::take(&mut crew.unspawned) {
+            for (id, not_before) in std::mem::take(&mut set.unspawned) {
                 let Some((role, retiring)) =
-                    crew.get(id).map(|member| (member.role, member.retiring.is_some()))
+                    set.get(id).map(|member| (member.role, member.retiring.is_some()))
                 else {
                     continue;
                 };
                 match not_before {
-                    Some(_) if retiring => crew.remove(id),
+                    Some(_) if retiring => set.remove(id),
                     Some(at) if now < at => {
-                        crew.unspawned.push((id, not_before));
+                        set.unspawned.push((id, not_before));
                         next = earliest(next, not_before);
                     }
                     _ => due.push((id, role)),
@@ -220,52 +220,52 @@ impl Core {
     fn request<T>(
         &self,
         change: &Arc<Change>,
-        make: impl FnOnce(&mut Crew) -> Result<T, SizeError>,
+        make: impl FnOnce(&mut WorkerSet) -> Result<T, SizeError>,
     ) -> Option<T> {
-        let made = self.with_crew(|crew| {
-            if self.ledger.intake().has(Intake::CLOSED) { Err(SizeError::Closed) } else { make(crew) }
+        let made = self.with_crew(|set| {
+            if self.ledger.word().has(AdmissionWord::CLOSED) { Err(SizeError::Closed) } else { make(set) }
         });
         made.map_err(|error| change.fail(error)).ok()
     }
 
-    fn set_size(&self, crew: &mut Crew, target: Target, change: &Arc<Change>) -> Result<(), SizeError> {
-        let (from, bounds) = (crew.tally.size, crew.limits.bounds);
+    fn set_size(&self, set: &mut WorkerSet, target: Target, change: &Arc<Change>) -> Result<(), SizeError> {
+        let (from, bounds) = (set.tally.size, set.limits.bounds);
         let to = bounds.check(match target {
             Target::Exactly(size) => size as i128,
             Target::More(more) => from as i128 + more as i128,
             Target::Fewer(fewer) => from as i128 - fewer as i128,
             Target::Near(size) => size.clamp(bounds.min, bounds.max) as i128,
         })?;
-        crew.set_size(to, |id| self.slots[id].is_busy());
+        set.set_size(to, |id| self.slots[id].is_busy());
         let awaited = match target {
             Target::Near(_) => Vec::new(),
-            Target::More(_) | Target::Fewer(_) => crew.effects.touched.clone(),
+            Target::More(_) | Target::Fewer(_) => set.effects.touched.clone(),
             // An earlier call may have begun the change that this one asks for.
             Target::Exactly(_) => {
                 let (starting, surplus) =
-                    (crew.starting().filter(|_| to >= from), crew.surplus().filter(|_| to <= from));
+                    (set.starting().filter(|_| to >= from), set.surplus().filter(|_| to <= from));
                 starting
-                    .filter(|id| crew.get(*id).is_some_and(|member| member.role == Role::Regular))
+                    .filter(|id| set.get(*id).is_some_and(|member| member.role == Role::Regular))
                     .chain(surplus)
                     .collect()
             }
         };
-        crew.attach(change, awaited);
+        set.attach(change, awaited);
         Ok(())
     }
 
     pub(crate) fn resize(&self, target: Target) -> Answer {
         let (change, answer) = Change::new();
-        self.request(&change, |crew| self.set_size(crew, target, &change));
+        self.request(&change, |set| self.set_size(set, target, &change));
         answer
     }
 
     pub(crate) fn set_bounds(&self, min: usize, max: usize) -> Answer {
         let (change, answer) = Change::new();
-        self.request(&change, |crew| {
-            crew.limits.bounds = Bounds::new(min, max, crew.limits.elastic)?;
-            let size = crew.tally.size.clamp(min, max);
-            if size == crew.tally.size { Ok(()) } else { self.set_size(crew, Target::Exactly(size), &change) }
+        self.request(&change, |set| {
+            set.limits.bounds = Bounds::new(min, max, set.limits.elastic)?;
+            let size = set.tally.size.clamp(min, max);
+            if size == set.tally.size { Ok(()) } else { self.set_size(set, Target::Exactly(size), &change) }
         });
         self.made_progress();
         self.announce_change();
@@ -283,20 +283,20 @@ impl Core {
     /// Resolves once the workers that are starting now have started.
     pub(crate) fn when_ready(&self) -> Answer {
         let (change, answer) = Change::new();
-        self.with_crew(|crew| crew.attach(&change, crew.starting().collect()));
+        self.with_crew(|set| set.attach(&change, set.starting().collect()));
         answer
     }
 
     /// Adds extra workers, and gives the number of their lease.
     pub(crate) fn lease(&self, workers: usize, terms: Lease) -> (u64, Answer) {
         let (change, answer) = Change::new();
-        let lease = self.request(&change, |crew| {
-            if workers > MAX_WORKERS.saturating_sub(crew.tally.workers) {
+        let lease = self.request(&change, |set| {
+            if workers > MAX_WORKERS.saturating_sub(set.tally.workers) {
                 return Err(SizeError::AboveMax(MAX_WORKERS));
             }
-            let lease = crew.new_lease();
-            let ids = (0..workers).map(|_| crew.add(Role::Leased { lease, idle: terms.idle })).collect();
-            crew.attach(&change, ids);
+            let lease = set.new_lease();
+            let ids = (0..workers).map(|_| set.add(Role::Leased { lease, idle: terms.idle })).collect();
+            set.attach(&change, ids);
             Ok(lease)
         });
         if let Some((lease, until)) =
@@ -309,11 +309,11 @@ impl Core {
 
     pub(crate) fn dismiss(&self, number: u64) -> Answer {
         let (change, answer) = Change::new();
-        self.with_crew(|crew| {
-            let ids = crew
+        self.with_crew(|set| {
+            let ids = set
                 .ids_where(|_, member| matches!(member.role, Role::Leased { lease, .. } if lease == number));
-            ids.iter().for_each(|id| crew.retire(*id, Retirement::LeaseEnded));
-            crew.attach(&change, ids);
+            ids.iter().for_each(|id| set.retire(*id, Retirement::LeaseEnded));
+            set.attach(&change, ids);
         });
         answer
     }
@@ -321,11 +321,11 @@ impl Core {
     pub(crate) fn shrink_after_backlog(&self, fewer: usize) -> Answer {
         let (change, answer) = Change::new();
         if self
-            .request(&change, |crew| crew.limits.bounds.check(crew.tally.size as i128 - fewer as i128))
+            .request(&change, |set| set.limits.bounds.check(set.tally.size as i128 - fewer as i128))
             .is_some()
         {
             let mut marks = self.marks.lock();
-            marks.push_back(Mark { number: self.ledger.intake().accepted(), fewer, change });
+            marks.push_back(Mark { number: self.ledger.word().accepted(), fewer, change });
             self.set_signal(signal::MARKS, true);
             drop(marks);
             self.check_marks();
@@ -345,21 +345,20 @@ impl Core {
                 return marks.push_front(mark);
             }
             drop(marks);
-            self.request(&mark.change, |crew| self.set_size(crew, Target::Fewer(mark.fewer), &mark.change));
+            self.request(&mark.change, |set| self.set_size(set, Target::Fewer(mark.fewer), &mark.change));
         }
     }
 
     /// Whether a job numbered `number` or lower has yet to start.
     fn waits_up_to(&self, number: u64) -> bool {
         let counts = self.ledger.counts();
-        let unstarted = |ticket: &Arc<crate::job::Ticket>| {
-            let state = ticket.state.lock();
+        let unstarted = |record: &Arc<crate::job::JobRecord>| {
+            let state = record.state.lock();
             state.attempt == 0 && state.phase == crate::job::Phase::Waiting
         };
         // The counts settle most calls, and spare them the search. They include jobs that back off.
-        (counts.waiting as u64 > counts.intake.accepted() - number
-            && self.counters.retries.load(Relaxed) == 0)
-            || self.gates.lock().0.live.range(..=number).any(|(_, ticket)| unstarted(ticket))
+        (counts.waiting as u64 > counts.word.accepted() - number && self.counters.retries.load(Relaxed) == 0)
+            || self.gates.lock().0.live.range(..=number).any(|(_, record)| unstarted(record))
             || self.backlog.lock().holds_up_to(number)
             || self.slots.iter().any(|(_, slot)| slot.mailbox.holds_up_to(number))
     }

@@ -5,9 +5,9 @@ use std::task::Waker;
 
 use crossbeam_utils::CachePadded;
 
-use super::Core;
+use super::Engine;
 use crate::error::JobError;
-use crate::job::{Spares, Ticket};
+use crate::job::{JobRecord, SpareBoxes};
 use crate::queue::{Mailbox, Top};
 use crate::sync::{AcqRel, Acquire, AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Mutex, Relaxed, SeqCst};
 
@@ -61,7 +61,7 @@ pub(super) struct Slot {
 #[derive(Default)]
 pub(super) struct Work {
     pub(super) busy: AtomicBool,
-    pub(super) ticket: Mutex<Option<Arc<Ticket>>>,
+    pub(super) record: Mutex<Option<Arc<JobRecord>>>,
 }
 
 impl Slot {
@@ -153,16 +153,16 @@ impl ThreadState {
 }
 
 /// A worker's own view of its slot. Only that worker uses it.
-pub(crate) struct Seat {
+pub(crate) struct WorkerHandle {
     pub(super) slot: Arc<Slot>,
     pub(super) stripe: usize,
     /// Grows with each job and each poll, until the worker looks for an overtaken job.
     pub(super) since_look_around: u8,
     pub(crate) thread: Arc<CachePadded<ThreadState>>,
-    pub(crate) spares: Spares,
+    pub(crate) spares: SpareBoxes,
 }
 
-impl Seat {
+impl WorkerHandle {
     /// Notes that a handler has left its job to a future, or else that one runs or was not async.
     #[inline]
     pub(crate) fn note_handler(&self, is_async: bool) {
@@ -217,7 +217,7 @@ impl Seat {
     }
 }
 
-impl Core {
+impl Engine {
     /// The state of the thread with this index. Only the supervisor may ask for a new index.
     pub(crate) fn thread_state(&self, index: usize) -> &Arc<CachePadded<ThreadState>> {
         while self.threads.count() <= index {
@@ -232,14 +232,14 @@ impl Core {
     }
 
     /// The seat of a worker that has reached its thread.
-    pub(crate) fn seat(&self, id: usize, thread: usize) -> Seat {
+    pub(crate) fn handle(&self, id: usize, thread: usize) -> WorkerHandle {
         let (slot, stripe) = (Arc::clone(&self.slots[id]), self.ledger.stripe_for(thread));
-        Seat {
+        WorkerHandle {
             slot,
             stripe,
             since_look_around: 0,
             thread: Arc::clone(self.thread_state(thread)),
-            spares: Spares::default(),
+            spares: SpareBoxes::default(),
         }
     }
 
@@ -254,23 +254,23 @@ impl Core {
     }
 
     /// The ticket of the job that a worker runs.
-    pub(crate) fn running_ticket(&self, id: usize) -> Option<Arc<Ticket>> {
-        self.slots[id].work.ticket.lock().clone()
+    pub(crate) fn running_ticket(&self, id: usize) -> Option<Arc<JobRecord>> {
+        self.slots[id].work.record.lock().clone()
     }
 
     /// Counts a job as running on this worker.
     #[inline]
-    pub(super) fn take_up_job(&self, seat: &Seat) {
-        seat.slot.work.busy.store(true, Relaxed);
-        self.ledger.started(seat.stripe);
-        self.note_if_retiring(&seat.slot);
+    pub(super) fn take_up_job(&self, handle: &WorkerHandle) {
+        handle.slot.work.busy.store(true, Relaxed);
+        self.ledger.started(handle.stripe);
+        self.note_if_retiring(&handle.slot);
     }
 
     /// The worker lets go of its job. That comes after the job's hooks, just before it is counted as ended.
     #[inline]
-    pub(super) fn let_go_of_job(&self, seat: &Seat) {
-        seat.slot.work.busy.store(false, Relaxed);
-        self.note_if_retiring(&seat.slot);
+    pub(super) fn let_go_of_job(&self, handle: &WorkerHandle) {
+        handle.slot.work.busy.store(false, Relaxed);
+        self.note_if_retiring(&handle.slot);
     }
 
     #[inline]
@@ -311,15 +311,15 @@ impl Core {
     }
 
     /// The worker has no running job, and yet cannot take one.
-    pub(crate) fn detain(&self, seat: &Seat) {
-        self.set_detained(&seat.slot, true);
+    pub(crate) fn detain(&self, handle: &WorkerHandle) {
+        self.set_detained(&handle.slot, true);
     }
 
     /// The worker can take jobs again.
     #[inline]
-    pub(crate) fn undetain(&self, seat: &Seat) {
-        if seat.slot.detained.load(Relaxed) {
-            self.set_detained(&seat.slot, false);
+    pub(crate) fn undetain(&self, handle: &WorkerHandle) {
+        if handle.slot.detained.load(Relaxed) {
+            self.set_detained(&handle.slot, false);
             self.made_progress();
         }
     }

@@ -7,14 +7,14 @@ use dashmap::Entry;
 use futures::channel::oneshot;
 
 use super::timer::Timer;
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::clock::later;
 use crate::error::Refusal;
-use crate::job::{Category, Phase, Plan, RawOptions, State, Ticket, Track};
+use crate::job::{Category, JobExtras, JobRecord, Phase, RawOptions, ResolvedOptions, State};
 use crate::report::CategoryStats;
 use crate::sync::{Mutex, SeqCst};
 
-impl Core {
+impl Engine {
     /// Whether a job of this type needs a plan even if it has no options of its own.
     #[inline]
     pub(crate) fn steers(&self, message_type: TypeId) -> bool {
@@ -26,7 +26,7 @@ impl Core {
     }
 
     /// Settles a job's options against its type's and the pool's. Runs users' code.
-    pub(crate) fn plan(&self, mut options: RawOptions, message: &dyn Any) -> Box<Plan> {
+    pub(crate) fn plan(&self, mut options: RawOptions, message: &dyn Any) -> Box<ResolvedOptions> {
         if let Some(of_type) = self.config.users.options.get(&message.type_id()) {
             options.inherit(of_type);
         }
@@ -36,27 +36,27 @@ impl Core {
             let new = || Arc::new(Category { name: Arc::clone(&name), is_limited, stats: Mutex::default() });
             Arc::clone(&self.categories.entry(Arc::clone(&name)).or_insert_with(new))
         });
-        let mut plan = Box::new(Plan::new(options, message, category, self.config.clock.now()));
+        let mut plan = Box::new(ResolvedOptions::new(options, message, category, self.config.clock.now()));
         plan.route = self.ask_router(message);
         plan
     }
 
     /// Checks the plan, and takes the job's id.
-    pub(super) fn register(&self, ticket: &Arc<Ticket>, plan: &Plan) -> Result<(), Refusal> {
+    pub(super) fn register(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions) -> Result<(), Refusal> {
         if let Some(problem) = plan.problem {
             return Err(Refusal::Invalid(problem));
         }
         match plan.id.clone().map(|id| self.ids.entry(id)) {
             Some(Entry::Occupied(_)) => return Err(Refusal::DuplicateId),
-            Some(Entry::Vacant(entry)) => _ = entry.insert(Arc::clone(ticket)),
+            Some(Entry::Vacant(entry)) => _ = entry.insert(Arc::clone(record)),
             None => {}
         }
         Ok(())
     }
 
-    pub(super) fn unregister(&self, ticket: &Arc<Ticket>, plan: &Plan) {
+    pub(super) fn unregister(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions) {
         if let Some(id) = &plan.id {
-            self.ids.remove_if(id, |_, holder| Arc::ptr_eq(holder, ticket));
+            self.ids.remove_if(id, |_, holder| Arc::ptr_eq(holder, record));
             // Measuring the map locks every shard, so only a few jobs do.
             if fastrand::u8(..) == 0 && self.ids.capacity() > 1024 + 8 * self.ids.len() {
                 self.ids.shrink_to_fit();
@@ -69,8 +69,8 @@ impl Core {
         }
     }
 
-    pub(crate) fn find_ticket(&self, id: &str) -> Option<Arc<Ticket>> {
-        self.ids.get(id).map(|ticket| Arc::clone(&ticket))
+    pub(crate) fn find_ticket(&self, id: &str) -> Option<Arc<JobRecord>> {
+        self.ids.get(id).map(|record| Arc::clone(&record))
     }
 
     pub(crate) fn category_stats(&self) -> impl Iterator<Item = (Arc<str>, CategoryStats)> {
@@ -83,21 +83,21 @@ impl Core {
     #[inline]
     pub(super) fn set_phase(
         &self,
-        ticket: &Ticket,
+        record: &JobRecord,
         state: &mut State,
         to: Phase,
     ) -> Vec<oneshot::Sender<bool>> {
         let from = std::mem::replace(&mut state.phase, to);
         match &mut state.track {
             None => Vec::new(),
-            Some(track) => self.track_phase(ticket.plan.as_deref(), track, from, to),
+            Some(track) => self.track_phase(record.plan.as_deref(), track, from, to),
         }
     }
 
     fn track_phase(
         &self,
-        plan: Option<&Plan>,
-        track: &mut Track,
+        plan: Option<&ResolvedOptions>,
+        track: &mut JobExtras,
         from: Phase,
         to: Phase,
     ) -> Vec<oneshot::Sender<bool>> {
@@ -140,7 +140,7 @@ impl Core {
         }
     }
 
-    fn set_held(&self, track: &mut Track, held: bool) {
+    fn set_held(&self, track: &mut JobExtras, held: bool) {
         if std::mem::replace(&mut track.held, held) != held {
             self.counters.held.fetch_add(if held { 1 } else { usize::MAX }, SeqCst);
         }
@@ -154,62 +154,62 @@ impl Core {
     }
 
     /// Makes a ticket that has been counted a waiting job. It must be launched next.
-    pub(super) fn accept(&self, ticket: &Arc<Ticket>, number: u64) {
-        let mut state = ticket.state.lock();
-        ticket.set_number(number);
-        if let Some(plan) = &ticket.plan {
+    pub(super) fn accept(&self, record: &Arc<JobRecord>, number: u64) {
+        let mut state = record.state.lock();
+        record.set_number(number);
+        if let Some(plan) = &record.plan {
             state.track().deadline_timer =
-                plan.deadline.and_then(|at| self.set_timer(at, Timer::Deadline(Arc::clone(ticket))));
+                plan.deadline.and_then(|at| self.set_timer(at, Timer::Deadline(Arc::clone(record))));
         }
-        self.set_phase(ticket, &mut state, Phase::Waiting);
+        self.set_phase(record, &mut state, Phase::Waiting);
     }
 
-    pub(super) fn launch(&self, ticket: &Arc<Ticket>, for_free_worker: bool) {
-        let Some(plan) = ticket.plan.as_deref() else {
-            return self.place(Arc::clone(ticket), for_free_worker);
+    pub(super) fn launch(&self, record: &Arc<JobRecord>, for_free_worker: bool) {
+        let Some(plan) = record.plan.as_deref() else {
+            return self.place(Arc::clone(record), for_free_worker);
         };
         let mut gates = self.gates.lock();
         // A job that has ended has left the gates already, and nothing would take it out again.
-        let first_of_key = !ticket.has_ended() && gates.0.enter(ticket, plan);
+        let first_of_key = !record.has_ended() && gates.0.enter(record, plan);
         drop(gates);
         // A stop that swept the gates before the job was in them has raised its signal by now.
         if let Some(error) = self.stop_error() {
-            self.end_waiting(ticket, error);
+            self.end_waiting(record, error);
         } else if first_of_key {
-            self.pass_delay(ticket, plan, for_free_worker);
+            self.pass_delay(record, plan, for_free_worker);
         }
         if plan.is_gated {
             self.after_holding();
         }
     }
 
-    fn pass_delay(&self, ticket: &Arc<Ticket>, plan: &Plan, for_free_worker: bool) {
+    fn pass_delay(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions, for_free_worker: bool) {
         let due = later(plan.sent, plan.delay);
         if plan.delay.is_zero() || due.is_some_and(|due| due <= self.config.clock.now()) {
-            return self.pass_limit(ticket, plan, for_free_worker);
+            return self.pass_limit(record, plan, for_free_worker);
         }
-        let mut state = ticket.state.lock();
+        let mut state = record.state.lock();
         if state.phase == Phase::Waiting {
-            self.set_phase_timer(ticket, &mut state, due);
+            self.set_phase_timer(record, &mut state, due);
         }
     }
 
-    pub(super) fn pass_limit(&self, ticket: &Arc<Ticket>, plan: &Plan, for_free_worker: bool) {
+    pub(super) fn pass_limit(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions, for_free_worker: bool) {
         // A keyed job asks when its worker gets to it, so as not to sit on a permit that others could use.
-        if plan.key.is_some() || self.take_permit(ticket, plan) {
-            self.enqueue(ticket, plan, for_free_worker);
+        if plan.key.is_some() || self.take_permit(record, plan) {
+            self.enqueue(record, plan, for_free_worker);
         }
     }
 
     /// Says whether the job has a permit of its category. If not, it is held until it gets one.
-    pub(super) fn take_permit(&self, ticket: &Arc<Ticket>, plan: &Plan) -> bool {
+    pub(super) fn take_permit(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions) -> bool {
         if plan.limit().is_none() {
             return true;
         }
         let mut gates = self.gates.lock();
-        let permitted = !ticket.has_ended() && gates.0.acquire(ticket, plan, |holder| self.recall(holder));
+        let permitted = !record.has_ended() && gates.0.acquire(record, plan, |holder| self.recall(holder));
         if !permitted {
-            self.hold(ticket);
+            self.hold(record);
         }
         drop(gates);
         // This job, or one that it has taken the permit from.
@@ -217,29 +217,29 @@ impl Core {
         permitted
     }
 
-    fn hold(&self, ticket: &Ticket) {
-        let mut state = ticket.state.lock();
+    fn hold(&self, record: &JobRecord) {
+        let mut state = record.state.lock();
         if state.phase == Phase::Waiting {
             self.set_held(state.track(), true);
         }
     }
 
     /// Takes a waiting job back out of the backlog, and says whether it was there.
-    fn recall(&self, ticket: &Arc<Ticket>) -> bool {
-        let tied_to = ticket.state.lock().track().tied_to;
-        let recalled = self.take_from_backlog(ticket, tied_to);
+    fn recall(&self, record: &Arc<JobRecord>) -> bool {
+        let tied_to = record.state.lock().track().tied_to;
+        let recalled = self.take_from_backlog(record, tied_to);
         if recalled {
-            self.hold(ticket);
+            self.hold(record);
         }
         recalled
     }
 
-    fn enqueue(&self, ticket: &Arc<Ticket>, plan: &Plan, for_free_worker: bool) {
-        let mut state = ticket.state.lock();
+    fn enqueue(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions, for_free_worker: bool) {
+        let mut state = record.state.lock();
         if state.phase == Phase::Waiting {
             self.set_held(state.track(), false);
             drop(state);
-            self.place_steered(ticket, plan, for_free_worker);
+            self.place_steered(record, plan, for_free_worker);
         }
     }
 
@@ -247,9 +247,9 @@ impl Core {
     ///
     /// While an interrupted attempt still occupies its worker, an exclusive job keeps all of that,
     /// and the worker calls again when it lets go.
-    pub(super) fn proceed(&self, ticket: &Arc<Ticket>, plan: &Plan) {
+    pub(super) fn proceed(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions) {
         let mut gates = self.gates.lock();
-        let mut state = ticket.state.lock();
+        let mut state = record.state.lock();
         let (ended, backing_off) = (state.phase == Phase::Ended, state.phase == Phase::BackingOff);
         let track = state.track();
         if plan.is_exclusive() && track.executing > 0 {
@@ -259,10 +259,10 @@ impl Core {
         if !ended && backoff.is_none() {
             return;
         }
-        let permitted = gates.0.release(ticket.number(), plan);
-        let next_of_key = ended.then(|| gates.0.leave(ticket.number(), plan)).flatten();
+        let permitted = gates.0.release(record.number(), plan);
+        let next_of_key = ended.then(|| gates.0.leave(record.number(), plan)).flatten();
         if let Some(backoff) = backoff.filter(|backoff| !backoff.is_zero()) {
-            self.set_phase_timer(ticket, &mut state, self.config.clock.after(backoff));
+            self.set_phase_timer(record, &mut state, self.config.clock.after(backoff));
         }
         let attempt = state.attempt;
         drop((state, gates));
@@ -278,16 +278,16 @@ impl Core {
             self.pass_delay(next, plan, false);
         }
         if backoff.is_some_and(|backoff| backoff.is_zero()) {
-            self.end_backoff(ticket, plan, attempt);
+            self.end_backoff(record, plan, attempt);
         }
     }
 
-    pub(super) fn end_backoff(&self, ticket: &Arc<Ticket>, plan: &Plan, attempt: usize) {
-        let mut state = ticket.state.lock();
+    pub(super) fn end_backoff(&self, record: &Arc<JobRecord>, plan: &ResolvedOptions, attempt: usize) {
+        let mut state = record.state.lock();
         if state.phase == Phase::BackingOff && state.attempt == attempt {
-            self.set_phase(ticket, &mut state, Phase::Waiting);
+            self.set_phase(record, &mut state, Phase::Waiting);
             drop(state);
-            self.pass_limit(ticket, plan, false);
+            self.pass_limit(record, plan, false);
         }
     }
 }

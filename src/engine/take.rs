@@ -3,12 +3,12 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::slot::{Seat, Slot, order};
-use super::{Core, signal};
+use super::slot::{Slot, WorkerHandle, order};
+use super::{Engine, signal};
 use crate::error::JobError;
 use crate::guard::contain;
-use crate::job::{Job, Listener, Parcel, Phase, Ticket};
-use crate::queue::{Cargo, Popped, Top};
+use crate::job::{Job, JobRecord, Listener, MessageBox, Phase};
+use crate::queue::{Enqueue, Popped, Top};
 use crate::sync::{Relaxed, SeqCst, write_then_read};
 
 /// How often a busy worker looks for an overtaken job: after so many searches, where a poll counts as several.
@@ -19,31 +19,31 @@ const OVERTAKERS: u64 = 16;
 
 /// A job that counts as running.
 pub(crate) enum Started {
-    Plain { number: u64, parcel: Box<dyn Parcel> },
-    Ticket { ticket: Arc<Ticket>, attempt: usize },
+    Plain { number: u64, boxed: Box<dyn MessageBox> },
+    Record { record: Arc<JobRecord>, attempt: usize },
 }
 
-impl Core {
+impl Engine {
     /// Finds a job and starts it. A `thorough` look takes the locks that step 5 of `wake` needs.
     #[inline]
-    pub(crate) fn next_job(&self, seat: &mut Seat, thorough: bool) -> Option<Started> {
+    pub(crate) fn next_job(&self, handle: &mut WorkerHandle, thorough: bool) -> Option<Started> {
         match &self.rate {
-            None => self.start_next(seat, thorough),
-            Some(rate) => self.start_next_in_turn(seat, rate),
+            None => self.start_next(handle, thorough),
+            Some(rate) => self.start_next_in_turn(handle, rate),
         }
     }
 
     #[inline]
-    pub(super) fn start_next(&self, seat: &mut Seat, thorough: bool) -> Option<Started> {
+    pub(super) fn start_next(&self, handle: &mut WorkerHandle, thorough: bool) -> Option<Started> {
         let started = loop {
-            match self.find(seat, thorough)? {
-                Job::Plain { number, parcel } => {
-                    self.take_up_job(seat);
-                    break Started::Plain { number, parcel };
+            match self.find(handle, thorough)? {
+                Job::Plain { number, boxed } => {
+                    self.take_up_job(handle);
+                    break Started::Plain { number, boxed };
                 }
-                Job::Ticket(ticket) => {
-                    if let Some(attempt) = self.start_ticket(seat, &ticket) {
-                        break Started::Ticket { ticket, attempt };
+                Job::Record(record) => {
+                    if let Some(attempt) = self.start_ticket(handle, &record) {
+                        break Started::Record { record, attempt };
                     }
                 }
             }
@@ -55,10 +55,10 @@ impl Core {
     /// Ends a plain job that has succeeded and starts the next, if that is a plain job of the same type
     /// at the front of the worker's own mailbox. Gives its number.
     #[inline]
-    pub(crate) fn continue_run(&self, seat: &Seat, parcel: &mut dyn Any) -> Option<u64> {
-        let slot = &*seat.slot;
-        let number = slot.mailbox.refill_if(parcel, |number| self.may_take(slot, number))?;
-        self.ledger.succeeded_and_started(seat.stripe);
+    pub(crate) fn continue_run(&self, handle: &WorkerHandle, boxed: &mut dyn Any) -> Option<u64> {
+        let slot = &*handle.slot;
+        let number = slot.mailbox.refill_if(boxed, |number| self.may_take(slot, number))?;
+        self.ledger.succeeded_and_started(handle.stripe);
         self.job_moved();
         Some(number)
     }
@@ -108,34 +108,34 @@ impl Core {
     /// Takes, in this order: a backlog job that outranks the mailbox, a job of its own mailbox, a job
     /// of another's, and a backlog job of low priority.
     #[inline]
-    fn find(&self, seat: &mut Seat, thorough: bool) -> Option<Job> {
-        seat.since_look_around = seat.since_look_around.saturating_add(1);
-        if seat.since_look_around >= LOOK_AROUND
-            && let Some(job) = self.steal_overtaken(seat)
+    fn find(&self, handle: &mut WorkerHandle, thorough: bool) -> Option<Job> {
+        handle.since_look_around = handle.since_look_around.saturating_add(1);
+        if handle.since_look_around >= LOOK_AROUND
+            && let Some(job) = self.steal_overtaken(handle)
         {
             return Some(job);
         }
         loop {
-            let slot = &*seat.slot;
+            let slot = &*handle.slot;
             // Read first, so that the mailbox shows every job that was sent before this one.
             let top = self.top_for(slot);
             let wanted = |number| self.may_take(slot, number);
             let worth_a_look = thorough || !slot.mailbox.seems_empty();
             let mut popped =
-                if worth_a_look { slot.mailbox.pop_if(&mut seat.spares, wanted) } else { Popped::Empty };
+                if worth_a_look { slot.mailbox.pop_if(&mut handle.spares, wanted) } else { Popped::Empty };
             if matches!(popped, Popped::Empty) && top >= Top::LOW && self.config.steal {
-                popped = self.steal(seat, thorough);
+                popped = self.steal(handle, thorough);
             }
             let declined = match popped {
                 Popped::Job(job) => return Some(job),
                 other => matches!(other, Popped::Declined),
             };
-            if (top < Top::LOW || (top == Top::LOW && (!declined || seat.is_retiring())))
-                && let Some(job) = self.pop_backlog(&seat.slot)
+            if (top < Top::LOW || (top == Top::LOW && (!declined || handle.is_retiring())))
+                && let Some(job) = self.pop_backlog(&handle.slot)
             {
                 return Some(job);
             }
-            if !self.may_start(&seat.slot) || (top == Top::NONE && !declined) {
+            if !self.may_start(&handle.slot) || (top == Top::NONE && !declined) {
                 return None;
             }
         }
@@ -144,9 +144,9 @@ impl Core {
     /// Takes a job of another mailbox that many younger ones have overtaken. Otherwise a job could wait
     /// behind a long one for as long as the other workers have jobs of their own.
     #[cold]
-    fn steal_overtaken(&self, seat: &mut Seat) -> Option<Job> {
-        seat.since_look_around = 0;
-        let slot = &*seat.slot;
+    fn steal_overtaken(&self, handle: &mut WorkerHandle) -> Option<Job> {
+        handle.since_look_around = 0;
+        let slot = &*handle.slot;
         let has_own_jobs = !slot.mailbox.seems_empty() || self.top_for(slot) < Top::LOW;
         let worth_it = self.config.steal && has_own_jobs && self.loaded.count.load(Relaxed) > 0;
         let victim = worth_it
@@ -154,16 +154,16 @@ impl Core {
         let counts = self.ledger.counts();
         let fair_share = 2 * counts.waiting as u64 + OVERTAKERS;
         let overtaken =
-            |number: u64| number + fair_share < counts.intake.accepted() && self.may_take(slot, number);
-        let Popped::Job(job) = self.slots[victim].mailbox.pop_if(&mut seat.spares, overtaken) else {
+            |number: u64| number + fair_share < counts.word.accepted() && self.may_take(slot, number);
+        let Popped::Job(job) = self.slots[victim].mailbox.pop_if(&mut handle.spares, overtaken) else {
             return None;
         };
-        seat.since_look_around = LOOK_AROUND;
+        handle.since_look_around = LOOK_AROUND;
         Some(job)
     }
 
-    fn steal(&self, seat: &mut Seat, thorough: bool) -> Popped {
-        let slot = &*seat.slot;
+    fn steal(&self, handle: &mut WorkerHandle, thorough: bool) -> Popped {
+        let slot = &*handle.slot;
         while thorough || self.loaded.count.load(Relaxed) > 0 {
             let Some(mut victim) = self.find_loaded().map(|id| &*self.slots[id]) else { break };
             // While jobs are being moved, a shrink that waits for them could miss them.
@@ -174,7 +174,7 @@ impl Core {
                 }
                 victim = slot;
             }
-            match victim.mailbox.pop_if(&mut seat.spares, |number| self.may_take(slot, number)) {
+            match victim.mailbox.pop_if(&mut handle.spares, |number| self.may_take(slot, number)) {
                 Popped::Empty => {}
                 popped => return popped,
             }
@@ -197,28 +197,28 @@ impl Core {
     }
 
     /// Starts the next attempt, unless the job has ended or now must.
-    fn start_ticket(&self, seat: &Seat, ticket: &Arc<Ticket>) -> Option<usize> {
-        let slot = &*seat.slot;
-        let plan = ticket.plan.as_deref();
-        if plan.is_some_and(|plan| plan.key.is_some() && !self.take_permit(ticket, plan)) {
+    fn start_ticket(&self, handle: &WorkerHandle, record: &Arc<JobRecord>) -> Option<usize> {
+        let slot = &*handle.slot;
+        let plan = record.plan.as_deref();
+        if plan.is_some_and(|plan| plan.key.is_some() && !self.take_permit(record, plan)) {
             return None;
         }
         let expired =
             plan.and_then(|plan| plan.deadline).is_some_and(|deadline| deadline <= self.config.clock.now());
         let signalled = plan.is_some_and(|plan| self.is_signalled(plan));
-        let mut state = ticket.state.lock();
+        let mut state = record.state.lock();
         if state.phase != Phase::Waiting {
             return None;
         }
         let withdrawn =
-            state.listener == Listener::Relay && state.attempt == 0 && ticket.call.relay_is_closed();
+            state.listener == Listener::Relay && state.attempt == 0 && record.call.relay_is_closed();
         if expired || signalled || withdrawn {
             drop(state);
-            self.end_waiting(ticket, if expired { JobError::Expired } else { JobError::Cancelled });
+            self.end_waiting(record, if expired { JobError::Expired } else { JobError::Cancelled });
             return None;
         }
-        self.take_up_job(seat);
-        let start_waiters = self.set_phase(ticket, &mut state, Phase::Running);
+        self.take_up_job(handle);
+        let start_waiters = self.set_phase(record, &mut state, Phase::Running);
         state.attempt += 1;
         state.holders += 1;
         state.worker = slot.id;
@@ -227,20 +227,20 @@ impl Core {
             state.track().executing += 1;
         }
         drop(state);
-        *slot.work.ticket.lock() = Some(Arc::clone(ticket));
+        *slot.work.record.lock() = Some(Arc::clone(record));
         start_waiters.into_iter().for_each(|waiter| contain(|| _ = waiter.send(true)));
         if let Some(key) = plan.and_then(|plan| plan.key) {
             self.settle_key(key, slot.id);
         }
         // An abort that looked at the slot before the ticket was in it has raised its signal by now.
         if self.is_aborted() {
-            self.abort_running(ticket);
+            self.abort_running(record);
         }
         Some(attempt)
     }
 
     /// Whether a retiring worker has a job left that only it can run, and may run.
-    pub(crate) fn owes_a_job(&self, seat: &Seat) -> bool {
-        seat.slot.top.load(SeqCst) != Top::NONE && !self.has_signal(signal::PAUSED | signal::HALTED)
+    pub(crate) fn owes_a_job(&self, handle: &WorkerHandle) -> bool {
+        handle.slot.top.load(SeqCst) != Top::NONE && !self.has_signal(signal::PAUSED | signal::HALTED)
     }
 }

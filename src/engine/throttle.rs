@@ -2,31 +2,35 @@
 
 use std::time::Duration;
 
-use super::Core;
-use super::slot::Seat;
+use super::Engine;
+use super::slot::WorkerHandle;
 use super::take::Started;
 use super::timer::Timer;
 use crate::clock::later;
 use crate::queue::Rate;
 use crate::sync::Mutex;
 
-impl Core {
+impl Engine {
     pub(crate) fn is_rate_limited(&self) -> bool {
         self.rate.is_some()
     }
 
     /// Under a rate limit, a worker that sees a job takes a turn, or gets in line for one.
-    pub(super) fn start_next_in_turn(&self, seat: &mut Seat, rate: &Mutex<Rate>) -> Option<Started> {
-        let sees_a_job = self.owes_a_job(seat)
-            || (self.may_start(&seat.slot)
-                && (!seat.slot.mailbox.is_surely_empty() || self.has_shared_work()));
-        let turn = sees_a_job.then(|| rate.lock().take(seat.slot.id, self.config.clock.now())).flatten();
-        let started = turn.as_ref().and_then(|_| self.start_next(seat, true));
+    pub(super) fn start_next_in_turn(
+        &self,
+        handle: &mut WorkerHandle,
+        rate: &Mutex<Rate>,
+    ) -> Option<Started> {
+        let sees_a_job = self.owes_a_job(handle)
+            || (self.may_start(&handle.slot)
+                && (!handle.slot.mailbox.is_surely_empty() || self.has_shared_work()));
+        let turn = sees_a_job.then(|| rate.lock().take(handle.slot.id, self.config.clock.now())).flatten();
+        let started = turn.as_ref().and_then(|_| self.start_next(handle, true));
         if let (Some(turn), None) = (&turn, &started) {
             rate.lock().give_back(turn);
         }
         if !sees_a_job || turn.is_some() {
-            rate.lock().leave(seat.slot.id);
+            rate.lock().leave(handle.slot.id);
         }
         self.tend_rate_line(rate);
         started

@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 
 use futures::channel::oneshot;
 
-use super::Core;
+use super::Engine;
 use crate::error::{Cause, JobError, Refusal};
 use crate::guard::discard;
-use crate::job::{Phase, State, Ticket, TimerKey};
+use crate::job::{JobRecord, Phase, State, TimerKey};
 
 /// How many timers fire before the supervisor sees to its other work.
 const BATCH: usize = 1024;
 
 pub(super) enum Timer {
     /// The wait for room, the delay, the timeout or the backoff of this phase of this attempt is over.
-    Phase(Arc<Ticket>, Phase, usize),
-    Deadline(Arc<Ticket>),
+    Phase(Arc<JobRecord>, Phase, usize),
+    Deadline(Arc<JobRecord>),
     /// Claims that may have gone to a blocked thread have had this long to take effect.
     FollowUp(Duration),
     /// Room has had time to gather.
@@ -35,7 +35,7 @@ pub(super) enum Timer {
 
 /// A sleep on the pool's timers, which needs no runtime. It also ends when the pool does.
 pub(crate) struct Sleep {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     key: Option<TimerKey>,
     /// `None` for a sleep without end.
     woken: Option<oneshot::Receiver<()>>,
@@ -53,16 +53,16 @@ impl Future for Sleep {
 
 impl Drop for Sleep {
     fn drop(&mut self) {
-        self.core.cancel_timer(self.key);
+        self.engine.cancel_timer(self.key);
     }
 }
 
-impl Core {
+impl Engine {
     pub(crate) fn sleep(self: &Arc<Self>, duration: Duration) -> Sleep {
         let (wake, woken) = oneshot::channel();
         let at = self.config.clock.after(duration);
         Sleep {
-            core: Arc::clone(self),
+            engine: Arc::clone(self),
             key: at.and_then(|at| self.set_timer(at, Timer::Sleep(wake))),
             woken: at.map(|_| woken),
         }
@@ -83,21 +83,21 @@ impl Core {
     }
 
     /// Sets the timer of a ticket's present phase. The next change of phase cancels it.
-    pub(super) fn set_phase_timer(&self, ticket: &Arc<Ticket>, state: &mut State, at: Option<Instant>) {
+    pub(super) fn set_phase_timer(&self, record: &Arc<JobRecord>, state: &mut State, at: Option<Instant>) {
         if let Some(at) = at {
-            let timer = Timer::Phase(Arc::clone(ticket), state.phase, state.attempt);
+            let timer = Timer::Phase(Arc::clone(record), state.phase, state.attempt);
             state.track().phase_timer = self.set_timer(at, timer);
         }
     }
 
     /// Starts the clock on an attempt that is about to enter its handler.
-    pub(crate) fn start_timeout(&self, ticket: &Arc<Ticket>, attempt: usize) {
-        let Some(plan) = &ticket.plan else { return };
+    pub(crate) fn start_timeout(&self, record: &Arc<JobRecord>, attempt: usize) {
+        let Some(plan) = &record.plan else { return };
         let now = self.config.clock.now();
-        let mut state = ticket.state.lock();
+        let mut state = record.state.lock();
         if state.phase == Phase::Running && state.attempt == attempt {
             state.track().since = Some(now);
-            self.set_phase_timer(ticket, &mut state, crate::clock::later(now, plan.timeout));
+            self.set_phase_timer(record, &mut state, crate::clock::later(now, plan.timeout));
         }
     }
 
@@ -117,14 +117,14 @@ impl Core {
 
     fn fire(&self, timer: Timer) {
         match timer {
-            Timer::Phase(ticket, phase, attempt) => match (phase, ticket.plan.as_deref()) {
-                (Phase::Offered, _) => _ = self.leave_line(&ticket, Refusal::TimedOut),
-                (Phase::Waiting, Some(plan)) => self.pass_limit(&ticket, plan, false),
-                (Phase::Running, _) => _ = self.interrupt(&ticket, attempt, JobError::TimedOut),
-                (Phase::BackingOff, Some(plan)) => self.end_backoff(&ticket, plan, attempt),
+            Timer::Phase(record, phase, attempt) => match (phase, record.plan.as_deref()) {
+                (Phase::Offered, _) => _ = self.leave_line(&record, Refusal::TimedOut),
+                (Phase::Waiting, Some(plan)) => self.pass_limit(&record, plan, false),
+                (Phase::Running, _) => _ = self.interrupt(&record, attempt, JobError::TimedOut),
+                (Phase::BackingOff, Some(plan)) => self.end_backoff(&record, plan, attempt),
                 _ => {}
             },
-            Timer::Deadline(ticket) => _ = self.cancel(&ticket, JobError::Expired),
+            Timer::Deadline(record) => _ = self.cancel(&record, JobError::Expired),
             Timer::FollowUp(waited) => self.check_claims(waited),
             Timer::Room => self.serve_line(),
             Timer::Rate => self.rate.iter().for_each(|rate| self.tend_rate_line(rate)),

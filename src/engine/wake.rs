@@ -25,9 +25,9 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::slot::{Seat, Slot, ThreadState, sleep};
+use super::slot::{Slot, ThreadState, WorkerHandle, sleep};
 use super::timer::Timer;
-use super::{Core, signal};
+use super::{Engine, signal};
 use crate::queue::{IdleList, Top};
 use crate::sync::{AcqRel, Acquire, Relaxed, Release, SeqCst, write_then_read};
 
@@ -35,7 +35,7 @@ use crate::sync::{AcqRel, Acquire, Relaxed, Release, SeqCst, write_then_read};
 const FOLLOW_UP: Duration = Duration::from_millis(2);
 const LAST_FOLLOW_UP: Duration = Duration::from_millis(64);
 
-impl Core {
+impl Engine {
     /// Steps 2 and 3.
     #[inline]
     pub(super) fn pushed(&self, slot: &Slot) {
@@ -226,7 +226,7 @@ impl Core {
             return sleep::AWAKE;
         }
         self.publish_idle(list);
-        // Pairs with the `Acquire` in `Seat::is_idle`, and with the exchange in `park`.
+        // Pairs with the `Acquire` in `WorkerHandle::is_idle`, and with the exchange in `park`.
         slot.sleep.swap(sleep::AWAKE, AcqRel)
     }
 
@@ -250,12 +250,12 @@ impl Core {
     }
 
     /// Step 4. The worker must look thoroughly after this, before it parks.
-    pub(crate) fn go_idle(&self, seat: &Seat) {
+    pub(crate) fn go_idle(&self, handle: &WorkerHandle) {
         let now = self.config.elastic.then(|| self.config.clock.now());
         let mut list = self.idle.list.lock();
-        seat.slot.summoned.store(false, Relaxed);
-        list.push(seat.slot.id, seat.slot.extra.load(Relaxed), now);
-        seat.slot.sleep.store(sleep::DROWSY, SeqCst);
+        handle.slot.summoned.store(false, Relaxed);
+        list.push(handle.slot.id, handle.slot.extra.load(Relaxed), now);
+        handle.slot.sleep.store(sleep::DROWSY, SeqCst);
         self.publish_idle(&list);
         let watched = std::mem::take(&mut list.watched);
         drop(list);
@@ -269,10 +269,10 @@ impl Core {
     }
 
     /// Step 6. Says whether the worker is parked, and may return to its runtime.
-    pub(crate) fn park(&self, seat: &Seat) -> bool {
-        match seat.slot.sleep.compare_exchange(sleep::DROWSY, sleep::PARKED, AcqRel, Acquire) {
+    pub(crate) fn park(&self, handle: &WorkerHandle) -> bool {
+        match handle.slot.sleep.compare_exchange(sleep::DROWSY, sleep::PARKED, AcqRel, Acquire) {
             Ok(_) => {
-                seat.slot.mailbox.trim();
+                handle.slot.mailbox.trim();
                 true
             }
             Err(state) => state == sleep::PARKED,
@@ -280,9 +280,9 @@ impl Core {
     }
 
     /// Step 7.
-    pub(crate) fn stop_idling(&self, seat: &Seat) {
-        let slot = &*seat.slot;
-        if seat.is_idle() {
+    pub(crate) fn stop_idling(&self, handle: &WorkerHandle) {
+        let slot = &*handle.slot;
+        if handle.is_idle() {
             self.unlist(&mut self.idle.list.lock(), slot);
         }
         // A sender that saw this raised has listed the mailbox, so the search below meets it at a lock.

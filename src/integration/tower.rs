@@ -5,7 +5,7 @@ use std::task::{Context as TaskContext, Poll, ready};
 
 use actix::{Actor, Context, Handler, Message};
 
-use crate::engine::{Config, Patience, Reservation};
+use crate::engine::{Config, Reservation, WhenFull};
 use crate::error::JobError;
 use crate::job::Listener;
 use crate::pool::{Pool, Reply};
@@ -26,17 +26,17 @@ where
     type Future = Reply<M::Result>;
 
     fn poll_ready(&mut self, cx: &mut TaskContext<'_>) -> Poll<Result<(), JobError>> {
-        if !self.terms(Patience::Wait).bounded {
+        if !self.terms(WhenFull::Wait).bounded {
             return Poll::Ready(Ok(()));
         }
-        let reserve = || Reservation::new(&self.core, is_gated(&self.core.config, TypeId::of::<M>()));
+        let reserve = || Reservation::new(&self.engine, is_gated(&self.engine.config, TypeId::of::<M>()));
         let answer = ready!(self.reservation.get_or_insert_with(reserve).poll(cx));
         Poll::Ready(answer.map_err(JobError::Refused))
     }
 
     fn call(&mut self, message: M) -> Reply<M::Result> {
         let reservation = self.reservation.take();
-        let terms = reservation.as_ref().and_then(Reservation::terms).unwrap_or(self.terms(Patience::Wait));
+        let terms = reservation.as_ref().and_then(Reservation::terms).unwrap_or(self.terms(WhenFull::Wait));
         self.request(message, None, Listener::Caller, terms)
     }
 }

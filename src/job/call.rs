@@ -1,4 +1,4 @@
-//! The typed half of a ticket: the message on its way in, and the reply on its way out.
+//! The typed half of a record: the message on its way in, and the reply on its way out.
 
 use std::any::{Any, type_name};
 use std::marker::PhantomData;
@@ -113,7 +113,7 @@ where
 }
 
 impl<M: Message> Drop for Contents<M> {
-    /// Any thread may be the last to hold a ticket, so its leftovers are dropped under a guard.
+    /// Any thread may be the last to hold a record, so its leftovers are dropped under a guard.
     fn drop(&mut self) {
         discard(self.message.take());
         discard(self.reply.take());

@@ -9,18 +9,18 @@ use crate::job::RawOptions;
 fn cancel_against_finish(options: fn() -> RawOptions) {
     explore(3, move || {
         let mut rig = Rig::new(1, |_| {});
-        let [first, next] = [1, 2].map(|name| ask(&rig.core, name, options()));
-        let cancelled = rig.beside_last_worker(|rig| rig.core.cancel(&first, JobError::Cancelled));
+        let [first, next] = [1, 2].map(|name| ask(&rig.engine, name, options()));
+        let cancelled = rig.beside_last_worker(|rig| rig.engine.cancel(&first, JobError::Cancelled));
         rig.settle();
         assert_eq!(outcome(&first), Some(if cancelled { Err(JobError::Cancelled) } else { Ok(()) }));
         assert_eq!(outcome(&next), Some(Ok(())));
-        let stats = rig.core.stats();
+        let stats = rig.engine.stats();
         assert_eq!((stats.ended, stats.failed), (2, u64::from(cancelled)));
         assert_eq!((stats.waiting, stats.running, stats.idle), (0, 0, 1));
     });
 }
 
-/// Detects: a canceller that does not look at the phase again once it has the ticket's lock.
+/// Detects: a canceller that does not look at the phase again once it has the record's lock.
 #[test]
 fn a_cancelled_job_ends_once_and_spares_the_next() {
     cancel_against_finish(no_options);

@@ -4,35 +4,35 @@ use std::time::Duration;
 
 use super::explore;
 use super::rig::{Rig, TRY, ask, keyed, tell};
-use crate::crew::Bounds;
-use crate::engine::Core;
+use crate::engine::Engine;
+use crate::worker_set::Bounds;
 use crate::{Dispatch, Retirement};
 
 /// A job is sent to worker 0 while that retires. Without stealing, only the protocol moves it on.
-fn send_against_retire(send: fn(&std::sync::Arc<Core>)) {
+fn send_against_retire(send: fn(&std::sync::Arc<Engine>)) {
     explore(3, move || {
         let mut rig = Rig::new(2, |config| (config.dispatch, config.steal) = (Dispatch::RoundRobin, false));
         rig.settle();
         let sender = rig.spawn(send);
-        rig.core.retire(0, Retirement::Resized);
+        rig.engine.retire(0, Retirement::Resized);
         rig.workers[0].run();
         sender.join().unwrap();
         rig.settle();
         assert_eq!(rig.ran(), [1]);
-        assert_eq!(rig.core.stats().workers, 1);
+        assert_eq!(rig.engine.stats().workers, 1);
     });
 }
 
 /// Detects: a push that asks whether the mailbox is open before it takes the lock.
 #[test]
 fn a_job_for_a_retiring_worker_runs_once() {
-    send_against_retire(|core| assert!(tell(core, 1, TRY)));
+    send_against_retire(|engine| assert!(tell(engine, 1, TRY)));
 }
 
 /// Detects: a job that is tied to a worker whose mailbox has closed.
 #[test]
 fn a_keyed_job_for_a_retiring_worker_runs_once() {
-    send_against_retire(|core| drop(ask(core, 1, keyed())));
+    send_against_retire(|engine| drop(ask(engine, 1, keyed())));
 }
 
 /// An elastic pool whose only worker is spare as soon as it is idle.
@@ -49,7 +49,7 @@ fn a_job_runs_although_the_last_worker_retires_as_idle() {
     explore(2, || {
         let mut rig = eager_to_shrink();
         rig.workers[0].run();
-        let sender = rig.spawn(|core| tell(core, 1, TRY));
+        let sender = rig.spawn(|engine| tell(engine, 1, TRY));
         rig.supervise();
         rig.workers[0].run();
         rig.supervise();
@@ -64,10 +64,10 @@ fn a_job_runs_although_the_last_worker_retires_as_idle() {
 fn a_worker_that_goes_idle_while_the_supervisor_looks_is_retired() {
     explore(3, || {
         let mut rig = eager_to_shrink();
-        assert!(tell(&rig.core, 1, TRY));
+        assert!(tell(&rig.engine, 1, TRY));
         assert!(rig.beside_last_worker(Rig::supervise));
         rig.settle();
-        assert_eq!((rig.ran(), rig.core.stats().workers), (vec![1], 0));
+        assert_eq!((rig.ran(), rig.engine.stats().workers), (vec![1], 0));
     });
 }
 
@@ -76,9 +76,9 @@ fn a_worker_that_goes_idle_while_the_supervisor_looks_is_retired() {
 fn jobs_that_are_stolen_in_bulk_survive_the_thiefs_retirement() {
     explore(2, || {
         let mut rig = Rig::new(2, |_| {});
-        assert!((0..40).all(|name| tell(&rig.core, name, TRY)));
+        assert!((0..40).all(|name| tell(&rig.engine, name, TRY)));
         rig.workers[1].gets_stuck = true;
-        rig.beside_last_worker(|rig| rig.core.retire(1, Retirement::Resized));
+        rig.beside_last_worker(|rig| rig.engine.retire(1, Retirement::Resized));
         rig.settle();
         assert_eq!(rig.ran().len() + usize::from(rig.workers[1].is_busy), 40);
     });

@@ -7,14 +7,14 @@ use futures::{FutureExt, StreamExt};
 use loom::thread::{self, JoinHandle};
 
 use super::worker::{Note, Scribe, Worker};
-use crate::engine::{Command, Config, Core, Patience, Target, Terms};
-use crate::job::{Listener, RawOptions, Ticket};
+use crate::engine::{Command, Config, Engine, Target, Terms, WhenFull};
+use crate::job::{JobRecord, Listener, RawOptions};
 
 /// The terms of `try_send`.
-pub(super) const TRY: Terms = Terms::outside(Patience::Refuse);
+pub(super) const TRY: Terms = Terms::outside(WhenFull::Refuse);
 
 pub(super) struct Rig {
-    pub(super) core: Arc<Core>,
+    pub(super) engine: Arc<Engine>,
     pub(super) workers: Vec<Worker>,
     commands: UnboundedReceiver<Command>,
 }
@@ -24,22 +24,22 @@ impl Rig {
     pub(super) fn new(workers: usize, configure: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::default();
         configure(&mut config);
-        let (core, commands) = Core::new(config, Box::new(()));
-        drop(core.resize(Target::Exactly(workers)));
-        let mut rig = Self { core, workers: Vec::new(), commands };
+        let (engine, commands) = Engine::new(config, Box::new(()));
+        drop(engine.resize(Target::Exactly(workers)));
+        let mut rig = Self { engine, workers: Vec::new(), commands };
         rig.start_workers();
         rig
     }
 
     fn start_workers(&mut self) {
-        let (unspawned, _) = self.core.take_unspawned();
-        self.workers.extend(unspawned.into_iter().map(|(id, _)| Worker::start(&self.core, id)));
+        let (unspawned, _) = self.engine.take_unspawned();
+        self.workers.extend(unspawned.into_iter().map(|(id, _)| Worker::start(&self.engine, id)));
     }
 
     /// Calls the engine from a new thread.
-    pub(super) fn spawn<T: 'static>(&self, call: impl FnOnce(&Arc<Core>) -> T + 'static) -> JoinHandle<T> {
-        let core = Arc::clone(&self.core);
-        thread::spawn(move || call(&core))
+    pub(super) fn spawn<T: 'static>(&self, call: impl FnOnce(&Arc<Engine>) -> T + 'static) -> JoinHandle<T> {
+        let engine = Arc::clone(&self.engine);
+        thread::spawn(move || call(&engine))
     }
 
     /// Runs the last worker on a new thread while `race` runs on this one.
@@ -63,10 +63,10 @@ impl Rig {
     pub(super) fn supervise(&mut self) -> bool {
         let called = self.commands.next().now_or_never().is_some();
         if called {
-            self.core.begin_look();
+            self.engine.begin_look();
             // The models' idle timeout is zero, so a timer for it is due at once.
-            if self.core.follow_load().is_some() {
-                self.core.look();
+            if self.engine.follow_load().is_some() {
+                self.engine.look();
             }
             self.start_workers();
         }
@@ -82,8 +82,8 @@ impl Rig {
 }
 
 /// Sends a plain job, and says whether it was accepted.
-pub(super) fn tell(core: &Arc<Core>, name: usize, terms: Terms) -> bool {
-    core.try_tell::<Scribe, _>(Note(name), None, terms).is_ok()
+pub(super) fn tell(engine: &Arc<Engine>, name: usize, terms: Terms) -> bool {
+    engine.try_tell::<Scribe, _>(Note(name), None, terms).is_ok()
 }
 
 pub(super) fn no_options() -> RawOptions {
@@ -97,15 +97,15 @@ pub(super) fn keyed() -> RawOptions {
 }
 
 /// Sends a job as `send` does.
-pub(super) fn ask(core: &Arc<Core>, name: usize, options: RawOptions) -> Arc<Ticket> {
-    let ticket = core.ticket::<Scribe, _>(Note(name), options.unless_empty(), Listener::Caller, None);
-    // A refusal is in the ticket too.
-    let _ = core.offer(&ticket, Terms { patience: Patience::Wait, ..TRY });
-    ticket
+pub(super) fn ask(engine: &Arc<Engine>, name: usize, options: RawOptions) -> Arc<JobRecord> {
+    let record = engine.record::<Scribe, _>(Note(name), options.unless_empty(), Listener::Caller, None);
+    // A refusal is in the record too.
+    let _ = engine.offer(&record, Terms { when_full: WhenFull::Wait, ..TRY });
+    record
 }
 
 /// What the job's caller would hear, if anything.
-pub(super) fn outcome(ticket: &Ticket) -> Option<Result<(), crate::JobError>> {
-    let state = ticket.state.lock();
+pub(super) fn outcome(record: &JobRecord) -> Option<Result<(), crate::JobError>> {
+    let state = record.state.lock();
     state.published.then(|| state.error.as_deref().cloned().map_or(Ok(()), Err))
 }

@@ -12,13 +12,13 @@ fn send_against_close(terms: Terms) {
     explore(3, move || {
         let mut rig = Rig::new(1, |_| {});
         rig.settle();
-        let sender = rig.spawn(move |core| tell(core, 1, terms));
-        rig.core.close();
+        let sender = rig.spawn(move |engine| tell(engine, 1, terms));
+        rig.engine.close();
         rig.workers[0].run();
         let accepted = sender.join().unwrap();
         rig.settle();
         assert_eq!(rig.ran().len(), usize::from(accepted));
-        assert!(rig.core.is_empty_for_good());
+        assert!(rig.engine.is_empty_for_good());
     });
 }
 
@@ -39,11 +39,11 @@ fn a_job_from_inside_that_races_the_end_of_a_close_is_refused_or_runs() {
 fn a_close_that_races_the_last_job_completes() {
     explore(2, || {
         let mut rig = Rig::new(1, |_| {});
-        assert!(tell(&rig.core, 1, TRY));
-        rig.beside_last_worker(|rig| rig.core.close());
+        assert!(tell(&rig.engine, 1, TRY));
+        rig.beside_last_worker(|rig| rig.engine.close());
         rig.settle();
         assert_eq!(rig.ran(), [1]);
-        assert!(rig.core.is_empty_for_good());
+        assert!(rig.engine.is_empty_for_good());
     });
 }
 
@@ -51,13 +51,13 @@ fn send_against_stop(options: fn() -> RawOptions) {
     explore(3, move || {
         let mut rig = Rig::new(1, |_| {});
         rig.settle();
-        let sender = rig.spawn(move |core| ask(core, 1, options()));
-        rig.core.stop(Cause::Requested);
+        let sender = rig.spawn(move |engine| ask(engine, 1, options()));
+        rig.engine.stop(Cause::Requested);
         rig.workers[0].run();
-        let ticket = sender.join().unwrap();
+        let record = sender.join().unwrap();
         rig.settle();
-        let stats = rig.core.stats();
-        let expected = match outcome(&ticket) {
+        let stats = rig.engine.stats();
+        let expected = match outcome(&record) {
             Some(Ok(())) => (1, 0, 0),
             Some(Err(JobError::Stopped(_))) => (0, 1, 0),
             Some(Err(JobError::Refused(Refusal::Closed(_)))) => (0, 0, 1),
@@ -65,7 +65,7 @@ fn send_against_stop(options: fn() -> RawOptions) {
         };
         assert_eq!((stats.succeeded, stats.failed, stats.refused), expected);
         assert_eq!(rig.ran().len() as u64, stats.succeeded);
-        assert!(rig.core.is_empty_for_good());
+        assert!(rig.engine.is_empty_for_good());
     });
 }
 

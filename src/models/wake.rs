@@ -9,7 +9,7 @@ fn send_against_park(workers: usize, dispatch: Dispatch, steal: bool) {
     explore(3, move || {
         let mut rig = Rig::new(workers, |config| (config.dispatch, config.steal) = (dispatch, steal));
         rig.workers[..workers - 1].iter_mut().for_each(|worker| worker.is_busy = true);
-        assert!(rig.beside_last_worker(|rig| tell(&rig.core, 1, TRY)));
+        assert!(rig.beside_last_worker(|rig| tell(&rig.engine, 1, TRY)));
         rig.settle();
         assert_eq!(rig.ran(), [1]);
     });
@@ -39,8 +39,8 @@ fn a_wake_up_that_a_retiring_worker_cannot_use_goes_to_another() {
     explore(3, || {
         let mut rig = Rig::new(2, |config| config.dispatch = Dispatch::Shared);
         rig.settle();
-        let sender = rig.spawn(|core| tell(core, 1, TRY));
-        rig.core.retire(1, Retirement::Resized);
+        let sender = rig.spawn(|engine| tell(engine, 1, TRY));
+        rig.engine.retire(1, Retirement::Resized);
         rig.workers[1].run();
         assert!(sender.join().unwrap());
         rig.settle();
@@ -55,9 +55,9 @@ fn a_job_sent_as_the_pool_resumes_wakes_a_thief() {
         let mut rig = Rig::new(2, |config| config.dispatch = Dispatch::RoundRobin);
         rig.workers[0].is_busy = true;
         rig.settle();
-        rig.core.pause();
-        let sender = rig.spawn(|core| tell(core, 1, TRY));
-        rig.core.resume();
+        rig.engine.pause();
+        let sender = rig.spawn(|engine| tell(engine, 1, TRY));
+        rig.engine.resume();
         rig.workers[1].run();
         assert!(sender.join().unwrap());
         rig.settle();

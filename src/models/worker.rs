@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use actix::{Actor, Context, Handler, Message};
 
-use crate::engine::{Core, Seat, Started};
+use crate::engine::{Engine, Started, WorkerHandle};
 use crate::job::ActorRef;
 use crate::sync::{AcqRel, AtomicBool};
 
@@ -38,9 +38,9 @@ impl Wake for Woken {
 }
 
 pub(super) struct Worker {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     id: usize,
-    seat: Seat,
+    handle: WorkerHandle,
     actor: Scribe,
     ctx: Context<Scribe>,
     woken: Arc<Woken>,
@@ -53,14 +53,14 @@ pub(super) struct Worker {
 
 impl Worker {
     /// A worker that has started on a thread of its own, and has yet to look for a job.
-    pub(super) fn start(core: &Arc<Core>, id: usize) -> Self {
-        let (seat, woken) = (core.seat(id, id), Arc::new(Woken(AtomicBool::new(true))));
-        seat.set_waker(&Waker::from(Arc::clone(&woken)));
-        core.worker_started(id);
+    pub(super) fn start(engine: &Arc<Engine>, id: usize) -> Self {
+        let (handle, woken) = (engine.handle(id, id), Arc::new(Woken(AtomicBool::new(true))));
+        handle.set_waker(&Waker::from(Arc::clone(&woken)));
+        engine.worker_started(id);
         Self {
-            core: Arc::clone(core),
+            engine: Arc::clone(engine),
             id,
-            seat,
+            handle,
             actor: Scribe(Vec::new()),
             ctx: Context::new(),
             woken,
@@ -88,11 +88,11 @@ impl Worker {
 
     /// Runs one job, or takes one step towards parking. Says whether to go on.
     fn step(&mut self) -> bool {
-        let idle = self.seat.is_idle();
-        self.core.undetain(&self.seat);
-        let Some(job) = self.core.next_job(&mut self.seat, idle) else { return self.rest(idle) };
+        let idle = self.handle.is_idle();
+        self.engine.undetain(&self.handle);
+        let Some(job) = self.engine.next_job(&mut self.handle, idle) else { return self.rest(idle) };
         if std::mem::take(&mut self.was_idle) {
-            self.core.stop_idling(&self.seat);
+            self.engine.stop_idling(&self.handle);
         }
         self.is_busy = self.gets_stuck;
         if !self.is_busy {
@@ -102,19 +102,19 @@ impl Worker {
     }
 
     fn handle(&mut self, job: Started) {
-        let (core, seat) = (&self.core, &self.seat);
+        let (engine, handle) = (&self.engine, &self.handle);
         let actor = ActorRef { actor: &mut self.actor, ctx: &mut self.ctx };
         match job {
-            Started::Plain { mut parcel, .. } => {
-                parcel.run(actor, &mut |parcel| core.continue_run(seat, parcel).is_some());
-                core.plain_succeeded(seat);
+            Started::Plain { mut boxed, .. } => {
+                boxed.run(actor, &mut |boxed| engine.continue_run(handle, boxed).is_some());
+                engine.plain_succeeded(handle);
             }
-            Started::Ticket { ticket, attempt } => {
+            Started::Record { record, attempt } => {
                 let finish =
-                    |outcome: Result<&mut _, _>| core.finish_attempt(seat, &ticket, attempt, outcome);
-                if let Some(error) = core.interruption(self.id) {
+                    |outcome: Result<&mut _, _>| engine.finish_attempt(handle, &record, attempt, outcome);
+                if let Some(error) = engine.interruption(self.id) {
                     finish(Err(error));
-                } else if ticket.call.run(actor, None, &mut || {}, &mut |reply| finish(Ok(reply))).is_none() {
+                } else if record.call.run(actor, None, &mut || {}, &mut |reply| finish(Ok(reply))).is_none() {
                     finish(Err(crate::JobError::Cancelled));
                 }
             }
@@ -122,21 +122,21 @@ impl Worker {
     }
 
     fn rest(&mut self, looked_while_idle: bool) -> bool {
-        let (core, seat) = (&self.core, &self.seat);
-        if seat.is_retiring() {
+        let (engine, handle) = (&self.engine, &self.handle);
+        if handle.is_retiring() {
             self.was_idle = true;
-            core.stop_idling(seat);
-            core.check_rest();
-            self.has_left = !core.owes_a_job(seat) && core.depart(self.id);
+            engine.stop_idling(handle);
+            engine.check_rest();
+            self.has_left = !engine.owes_a_job(handle) && engine.depart(self.id);
             if self.has_left {
-                core.task_ended(self.id, Duration::ZERO);
+                engine.task_ended(self.id, Duration::ZERO);
             }
             !self.has_left
         } else if looked_while_idle {
-            !core.park(seat)
+            !engine.park(handle)
         } else {
-            core.go_idle(seat);
-            core.check_rest();
+            engine.go_idle(handle);
+            engine.check_rest();
             self.was_idle = true;
             true
         }

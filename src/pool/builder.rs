@@ -10,13 +10,13 @@ use tokio::runtime::Handle;
 
 use super::Pool;
 use crate::clock::Clock;
-use crate::crew::{Bounds, MAX_WORKERS};
 use crate::engine::Config;
 use crate::error::{SizeError, StartError};
 use crate::guard::Guarded;
 use crate::policy::{Overflow, Scaler};
 use crate::supervisor::{PoolSupervisor, launch};
 use crate::worker::Factory;
+use crate::worker_set::{Bounds, MAX_WORKERS};
 
 /// The settings of a pool that is yet to start, from [`PoolSupervisor::builder`].
 ///
@@ -110,8 +110,8 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
             integrate(&mut self.config);
         }
         self.config.derive();
-        let (core, addr) = launch(self.config, workers, self.factory, self.scaler)?;
-        Ok(Pool::owning(core, addr))
+        let (engine, addr) = launch(self.config, workers, self.factory, self.scaler)?;
+        Ok(Pool::owning(engine, addr))
     }
 }
 

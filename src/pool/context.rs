@@ -7,12 +7,12 @@ use actix::{Actor, Context};
 
 use super::Pool;
 use super::handle::Holder;
-use crate::engine::{Config, Core};
+use crate::engine::{Config, Engine};
 use crate::error::Cause;
-use crate::job::Ticket;
+use crate::job::JobRecord;
 use crate::report::JobInfo;
 use crate::supervisor::Inlet;
-use crate::worker::Shift;
+use crate::worker::CurrentWorker;
 
 mod sealed {
     pub trait Sealed {}
@@ -72,45 +72,49 @@ impl<W: Actor<Context = Self>> sealed::Sealed for Context<W> {}
 
 impl<W: Actor<Context = Self>> WorkerContext<W> for Context<W> {
     fn pool(&self) -> Pool<W> {
-        let own = Shift::with_current::<W, _>(|shift| (Arc::clone(&shift.core), shift.id));
-        let (core, id) = own.unwrap_or_else(|| (closed_core::<W>(), 0));
-        Pool::new(core, Holder::Worker(id))
+        let own = CurrentWorker::with_current::<W, _>(|worker| (Arc::clone(&worker.engine), worker.id));
+        let (engine, id) = own.unwrap_or_else(|| (closed_engine::<W>(), 0));
+        Pool::new(engine, Holder::Worker(id))
     }
 
     fn worker_id(&self) -> Option<usize> {
-        Shift::with_current::<W, _>(|shift| shift.id)
+        CurrentWorker::with_current::<W, _>(|worker| worker.id)
     }
 
     fn job(&self) -> Option<JobInfo> {
-        Shift::with_current::<W, _>(Shift::job).flatten()
+        CurrentWorker::with_current::<W, _>(CurrentWorker::job).flatten()
     }
 
     fn is_cancelled(&self) -> bool {
-        Shift::with_current::<W, _>(|shift| shift.core.interruption(shift.id)).flatten().is_some()
+        CurrentWorker::with_current::<W, _>(|worker| worker.engine.interruption(worker.id))
+            .flatten()
+            .is_some()
     }
 
     fn progress(&self) -> Progress {
-        Progress(Shift::with_current::<W, _>(|shift| shift.core.running_ticket(shift.id)).flatten())
+        Progress(
+            CurrentWorker::with_current::<W, _>(|worker| worker.engine.running_ticket(worker.id)).flatten(),
+        )
     }
 }
 
 #[cold]
-fn closed_core<W: 'static>() -> Arc<Core> {
-    let (core, _) = Core::new(Config::default(), Box::new(Inlet::<W>::closed()));
-    core.stop(Cause::Requested);
-    core.finish(0);
-    core
+fn closed_engine<W: 'static>() -> Arc<Engine> {
+    let (engine, _) = Engine::new(Config::default(), Box::new(Inlet::<W>::closed()));
+    engine.stop(Cause::Requested);
+    engine.finish(0);
+    engine
 }
 
 /// Where one job reports how far it has got, for [`JobInfo::progress`].
 #[derive(Clone)]
-pub struct Progress(Option<Arc<Ticket>>);
+pub struct Progress(Option<Arc<JobRecord>>);
 
 impl Progress {
     /// Reports the part that is done, clamped to between 0 and 1. NaN is ignored.
     pub fn set(&self, done: f64) {
-        if let Some(ticket) = self.0.as_ref().filter(|_| !done.is_nan()) {
-            ticket.state.lock().track().progress = done.clamp(0.0, 1.0);
+        if let Some(record) = self.0.as_ref().filter(|_| !done.is_nan()) {
+            record.state.lock().track().progress = done.clamp(0.0, 1.0);
         }
     }
 }

@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::channel::oneshot;
 
 use super::{Completion, Pool};
-use crate::engine::{Claim, Core, Target};
+use crate::engine::{Claim, Engine, Target};
 use crate::error::{Cause, SizeError, StartError};
 use crate::policy::Lease;
 use crate::report::Report;
@@ -27,7 +27,7 @@ impl<W> Pool<W> {
     /// Waits for the workers that are starting. Gives an error if one uses up its start attempts, and `Ok`
     /// if none is left to wait for, as in a closed pool.
     pub fn ready(&self) -> Completion<Result<(), StartError>> {
-        Completion::new(self.core.when_ready().map(|answer| match answer {
+        Completion::new(self.engine.when_ready().map(|answer| match answer {
             Ok(Err(SizeError::StartFailed(error))) => Err(StartError::StartFailed(error)),
             _ => Ok(()),
         }))
@@ -35,39 +35,39 @@ impl<W> Pool<W> {
 
     /// Sets the size. With 0, jobs wait. An elastic pool goes on following its load from there.
     pub fn resize(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.core.resize(Target::Exactly(workers))))
+        Completion::new(sized(self.engine.resize(Target::Exactly(workers))))
     }
 
     /// Adds workers.
     pub fn grow(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.core.resize(Target::More(workers))))
+        Completion::new(sized(self.engine.resize(Target::More(workers))))
     }
 
     /// Retires workers, idle ones first.
     pub fn shrink(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.core.resize(Target::Fewer(workers))))
+        Completion::new(sized(self.engine.resize(Target::Fewer(workers))))
     }
 
     /// Retires workers once every job accepted so far has started.
     pub fn shrink_after_backlog(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.core.shrink_after_backlog(workers)))
+        Completion::new(sized(self.engine.shrink_after_backlog(workers)))
     }
 
     /// Adds extra workers, which leave when their lease ends. They count toward neither the size nor its bounds.
     pub fn grow_for(&self, workers: usize, lease: Lease) -> Completion<Result<LeaseHandle, SizeError>> {
-        let (lease, answer) = self.core.lease(workers, lease);
-        let handle = LeaseHandle { core: Arc::clone(&self.core), lease };
+        let (lease, answer) = self.engine.lease(workers, lease);
+        let handle = LeaseHandle { engine: Arc::clone(&self.engine), lease };
         Completion::new(sized(answer).map(|started| started.map(|()| handle)))
     }
 
     /// Changes the bounds, or an elastic pool's range, and brings the size within them.
     pub fn set_bounds(&self, range: RangeInclusive<usize>) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.core.set_bounds(*range.start(), *range.end())))
+        Completion::new(sized(self.engine.set_bounds(*range.start(), *range.end())))
     }
 
     /// Changes the capacity. Jobs that wait beyond a smaller one stay.
     pub fn set_capacity(&self, jobs: usize) {
-        self.core.set_capacity(jobs);
+        self.engine.set_capacity(jobs);
     }
 }
 
@@ -79,12 +79,12 @@ impl<W> Pool<W> {
 impl<W: 'static> Pool<W> {
     /// Starts no job until [`resume`](Self::resume). Running jobs go on, and new ones are accepted.
     pub fn pause(&self) {
-        self.core.pause();
+        self.engine.pause();
     }
 
     /// Ends a pause.
     pub fn resume(&self) {
-        self.core.resume();
+        self.engine.resume();
     }
 
     /// Waits until no job waits, runs or backs off.
@@ -109,22 +109,22 @@ impl<W: 'static> Pool<W> {
     ///
     /// Handlers that still block 50 ms later are left behind, and counted in [`Report::abandoned`].
     pub fn close_within(&self, limit: Duration) -> Completion<Report> {
-        self.end_with_claim(|core| {
-            core.close();
-            core.limit_close(limit);
+        self.end_with_claim(|engine| {
+            engine.close();
+            engine.limit_close(limit);
         })
     }
 
     /// Finishes the running jobs, hands the others back in the report, and ends the pool.
     pub fn stop(&self) -> Completion<Report> {
-        self.end_with_claim(|core| core.stop(Cause::Requested))
+        self.end_with_claim(|engine| engine.stop(Cause::Requested))
     }
 
     /// As [`stop`](Self::stop), and cancels the running jobs. It waits for a handler that blocks.
     ///
     /// Calls of `spawn_blocking` that jobs have made are left behind after 50 ms, and counted in [`Report::abandoned`].
     pub fn abort(&self) -> Completion<Report> {
-        self.end_with_claim(|core| core.abort(Cause::Requested))
+        self.end_with_claim(|engine| engine.abort(Cause::Requested))
     }
 
     /// Waits until the pool has ended, for whatever cause, and does nothing to bring that about.
@@ -132,37 +132,39 @@ impl<W: 'static> Pool<W> {
         self.report(None)
     }
 
-    fn end_with_claim(&self, end: impl FnOnce(&Core)) -> Completion<Report> {
-        let claim = Claim::new(&self.core);
+    fn end_with_claim(&self, end: impl FnOnce(&Engine)) -> Completion<Report> {
+        let claim = Claim::new(&self.engine);
         end(self.flushed());
         self.report(Some(claim))
     }
 
     fn report(&self, claim: Option<Claim>) -> Completion<Report> {
-        let core = Arc::clone(&self.core);
+        let engine = Arc::clone(&self.engine);
         Completion::new(
-            core.when_ended().map(move |_| core.report(claim.as_ref().map(Claim::take).unwrap_or_default())),
+            engine
+                .when_ended()
+                .map(move |_| engine.report(claim.as_ref().map(Claim::take).unwrap_or_default())),
         )
     }
 
     /// The engine, once it knows of every job that has been sent to the pool's address.
-    fn flushed(&self) -> &Core {
-        Inlet::<W>::flush(&self.core);
-        &self.core
+    fn flushed(&self) -> &Engine {
+        Inlet::<W>::flush(&self.engine);
+        &self.engine
     }
 }
 
 /// The extra workers of one [`Pool::grow_for`]. Dropping it does nothing.
 #[derive(Clone)]
 pub struct LeaseHandle {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     lease: u64,
 }
 
 impl LeaseHandle {
     /// Ends the lease early. Ready once its workers have finished their jobs and been dropped.
     pub fn dismiss(&self) -> Completion<()> {
-        Completion::new(self.core.dismiss(self.lease).map(drop))
+        Completion::new(self.engine.dismiss(self.lease).map(drop))
     }
 }
 

@@ -11,9 +11,9 @@ use futures::future::join_all;
 use futures::stream::BoxStream;
 
 use super::{Completion, JobBuilder, JobHandle, Reply, Submit};
-use crate::engine::{Core, Patience, Terms};
+use crate::engine::{Engine, Terms, WhenFull};
 use crate::error::{JobError, Refused};
-use crate::job::{Listener, RawOptions, Ticket};
+use crate::job::{JobRecord, Listener, RawOptions};
 use crate::report::{CategoryStats, Event, JobInfo, PoolState, Stats};
 use crate::supervisor::{Inlet, PoolSupervisor};
 
@@ -40,7 +40,7 @@ use crate::supervisor::{Inlet, PoolSupervisor};
 /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
 /// ```
 pub struct Pool<W> {
-    pub(crate) core: Arc<Core>,
+    pub(crate) engine: Arc<Engine>,
     holder: Holder,
     /// The place that `poll_ready` holds for this handle's next `call`.
     #[cfg(feature = "tower")]
@@ -58,9 +58,9 @@ pub(super) enum Holder {
 }
 
 impl<W> Pool<W> {
-    pub(super) fn new(core: Arc<Core>, holder: Holder) -> Self {
+    pub(super) fn new(engine: Arc<Engine>, holder: Holder) -> Self {
         Self {
-            core,
+            engine,
             holder,
             #[cfg(feature = "tower")]
             reservation: None,
@@ -69,18 +69,18 @@ impl<W> Pool<W> {
     }
 
     #[inline]
-    pub(crate) fn terms(&self, patience: Patience) -> Terms {
+    pub(crate) fn terms(&self, when_full: WhenFull) -> Terms {
         match self.holder {
-            Holder::Owner(_) => Terms::outside(patience),
-            Holder::Worker(id) => Terms { bounded: false, insider: true, patience, from: Some(id) },
+            Holder::Owner(_) => Terms::outside(when_full),
+            Holder::Worker(id) => Terms { bounded: false, insider: true, when_full, from: Some(id) },
         }
     }
 }
 
 /// # Sending
 impl<W: Actor<Context = Context<W>>> Pool<W> {
-    pub(super) fn owning(core: Arc<Core>, addr: Addr<PoolSupervisor<W>>) -> Self {
-        Self::new(core, Holder::Owner(Arc::new(addr)))
+    pub(super) fn owning(engine: Arc<Engine>, addr: Addr<PoolSupervisor<W>>) -> Self {
+        Self::new(engine, Holder::Owner(Arc::new(addr)))
     }
 
     /// Sends a job and forgets it. If it is refused or fails, it is a [dead letter](crate::DeadLetter).
@@ -92,7 +92,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.core.tell::<W, M>(message, None, self.terms(Patience::Refuse));
+        self.engine.tell::<W, M>(message, None, self.terms(WhenFull::Refuse));
     }
 
     /// Sends a job if there is room, and forgets it.
@@ -106,7 +106,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.core.try_tell::<W, M>(message, None, self.terms(Patience::Refuse))
+        self.engine.try_tell::<W, M>(message, None, self.terms(WhenFull::Refuse))
     }
 
     /// Sends a job, and gives a future of its reply.
@@ -119,7 +119,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.request(message, None, Listener::Caller, self.terms(Patience::Wait))
+        self.request(message, None, Listener::Caller, self.terms(WhenFull::Wait))
     }
 
     /// Sends a job, and gives a future that is ready once it is accepted, with a handle to it.
@@ -152,12 +152,13 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         M: Message<Result: Send> + Clone + Send + 'static,
     {
         let send_to = |worker| {
-            let mut plan = self.core.plan(RawOptions::default(), &message);
+            let mut plan = self.engine.plan(RawOptions::default(), &message);
             (plan.only_on, plan.key, plan.id) = (Some(worker), None, None);
-            let ticket = Ticket::new::<W, M>(message.clone(), Some(plan), Listener::Caller, None);
-            self.offer(ticket, Terms { bounded: false, ..self.terms(Patience::Refuse) }).into()
+            let record = JobRecord::new::<W, M>(message.clone(), Some(plan), Listener::Caller, None);
+            self.offer(record, Terms { bounded: false, ..self.terms(WhenFull::Refuse) }).into()
         };
-        let handles: Vec<JobHandle<M::Result>> = self.core.open_workers().into_iter().map(send_to).collect();
+        let handles: Vec<JobHandle<M::Result>> =
+            self.engine.open_workers().into_iter().map(send_to).collect();
         Completion::new(join_all(handles))
     }
 
@@ -168,7 +169,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     /// reason. Once the pool has ended the address is disconnected, and actix drops what is sent to it.
     #[must_use]
     pub fn addr(&self) -> Addr<PoolSupervisor<W>> {
-        Inlet::addr(&self.core)
+        Inlet::addr(&self.engine)
     }
 
     /// The [address](Self::addr), for one type of message.
@@ -193,14 +194,14 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.offer(self.core.ticket::<W, M>(message, options, listener, None), terms)
+        self.offer(self.engine.record::<W, M>(message, options, listener, None), terms)
     }
 
     #[inline]
-    fn offer<R>(&self, ticket: Arc<Ticket>, terms: Terms) -> Reply<R> {
-        // A refusal is in the ticket too, where the future finds it.
-        let _ = self.core.offer(&ticket, terms);
-        Reply::new(Arc::clone(&self.core), ticket)
+    fn offer<R>(&self, record: Arc<JobRecord>, terms: Terms) -> Reply<R> {
+        // A refusal is in the record too, where the future finds it.
+        let _ = self.engine.offer(&record, terms);
+        Reply::new(Arc::clone(&self.engine), record)
     }
 }
 
@@ -209,25 +210,25 @@ impl<W> Pool<W> {
     /// The counts of workers and jobs.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.core.stats()
+        self.engine.stats()
     }
 
     /// The counts of each category that a job has had.
     #[must_use]
     pub fn categories(&self) -> BTreeMap<String, CategoryStats> {
-        self.core.category_stats().map(|(name, stats)| (name.to_string(), stats)).collect()
+        self.engine.category_stats().map(|(name, stats)| (name.to_string(), stats)).collect()
     }
 
     /// Whether the pool is open, paused, closing, and so on.
     #[must_use]
     pub fn state(&self) -> PoolState {
-        self.core.state()
+        self.engine.state()
     }
 
     /// The pool's name.
     #[must_use]
     pub fn name(&self) -> &str {
-        &self.core.config.name
+        &self.engine.config.name
     }
 
     /// The events from now on, up to [`Event::Closed`].
@@ -247,30 +248,30 @@ impl<W> Pool<W> {
     /// ```
     #[must_use]
     pub fn events(&self) -> BoxStream<'static, Event> {
-        self.core.events()
+        self.engine.events()
     }
 
     /// The live job with this [id](crate::JobOptions::id).
     pub fn find(&self, id: impl ToString) -> Option<JobInfo> {
-        self.core.find_ticket(&id.to_string()).map(|ticket| ticket.info(&self.core.config.clock))
+        self.engine.find_ticket(&id.to_string()).map(|record| record.info(&self.engine.config.clock))
     }
 
     /// Cancels the live job with this id, as [`JobHandle::cancel`] does, and says whether there was one.
     pub fn cancel(&self, id: impl ToString) -> bool {
-        self.core
+        self.engine
             .find_ticket(&id.to_string())
-            .is_some_and(|ticket| self.core.cancel(&ticket, JobError::Cancelled))
+            .is_some_and(|record| self.engine.cancel(&record, JobError::Cancelled))
     }
 
     /// Waits until the live job with this id has started. Gives `false` if there is none, or it ends unstarted.
     pub fn wait_started(&self, id: impl ToString) -> Completion<bool> {
-        super::reply::when_started(self.core.find_ticket(&id.to_string()).as_deref())
+        super::reply::when_started(self.engine.find_ticket(&id.to_string()).as_deref())
     }
 }
 
 impl<W> Clone for Pool<W> {
     fn clone(&self) -> Self {
-        Self::new(Arc::clone(&self.core), self.holder.clone())
+        Self::new(Arc::clone(&self.engine), self.holder.clone())
     }
 }
 

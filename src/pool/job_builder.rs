@@ -5,7 +5,7 @@ use std::fmt;
 use actix::{Actor, Context, Handler, Message};
 
 use super::{Pool, Reply, Submit};
-use crate::engine::Patience;
+use crate::engine::WhenFull;
 use crate::error::Refused;
 use crate::job::{Listener, RawOptions, option_setters};
 
@@ -39,7 +39,11 @@ where
 
     /// As [`Pool::do_send`].
     pub fn do_send(self) {
-        self.pool.core.tell::<W, M>(self.message, self.raw.unless_empty(), self.pool.terms(Patience::Refuse));
+        self.pool.engine.tell::<W, M>(
+            self.message,
+            self.raw.unless_empty(),
+            self.pool.terms(WhenFull::Refuse),
+        );
     }
 
     /// As [`Pool::try_send`].
@@ -48,10 +52,10 @@ where
     ///
     /// The message comes back, with the reason, if it is not accepted.
     pub fn try_send(self) -> Result<(), Refused<M>> {
-        self.pool.core.try_tell::<W, M>(
+        self.pool.engine.try_tell::<W, M>(
             self.message,
             self.raw.unless_empty(),
-            self.pool.terms(Patience::Refuse),
+            self.pool.terms(WhenFull::Refuse),
         )
     }
 
@@ -61,7 +65,7 @@ where
             self.message,
             self.raw.unless_empty(),
             Listener::Caller,
-            self.pool.terms(Patience::Wait),
+            self.pool.terms(WhenFull::Wait),
         )
     }
 

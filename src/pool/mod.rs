@@ -6,9 +6,9 @@ mod context;
 mod control;
 mod handle;
 mod job_builder;
-mod lingering;
 mod reply;
 mod settings;
+mod spinning;
 
 pub use builder::PoolBuilder;
 pub use completion::Completion;

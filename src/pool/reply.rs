@@ -12,10 +12,10 @@ use futures::channel::oneshot;
 use futures::future::OptionFuture;
 
 use super::Completion;
-use super::lingering::Lingering;
-use crate::engine::Core;
+use super::spinning::Spinning;
+use crate::engine::Engine;
 use crate::error::{JobError, Refused};
-use crate::job::{Phase, State, Ticket};
+use crate::job::{JobRecord, Phase, State};
 use crate::report::{DeadLetter, JobInfo};
 
 /// An accepted job, from `submit`. Await it for the outcome, or drop it to let the job run.
@@ -34,8 +34,8 @@ use crate::report::{DeadLetter, JobInfo};
 /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
 /// ```
 pub struct JobHandle<R> {
-    core: Arc<Core>,
-    ticket: Arc<Ticket>,
+    engine: Arc<Engine>,
+    record: Arc<JobRecord>,
     /// The outcome has been taken.
     heard: bool,
     /// Dropping this withdraws a job that has not started.
@@ -50,18 +50,18 @@ impl<R> JobHandle<R> {
     /// could touch the actor, the worker is rebuilt. A blocking handler runs on unless it asks
     /// [`ctx.is_cancelled()`](crate::WorkerContext::is_cancelled), and a `Response::fut` runs on regardless.
     pub fn cancel(&self) -> bool {
-        self.core.cancel(&self.ticket, JobError::Cancelled)
+        self.engine.cancel(&self.record, JobError::Cancelled)
     }
 
     /// The job's details just now.
     #[must_use]
     pub fn info(&self) -> JobInfo {
-        self.ticket.info(&self.core.config.clock)
+        self.record.info(&self.engine.config.clock)
     }
 
     /// Waits until the job has started. Gives `false` if it ends unstarted.
     pub fn wait_started(&self) -> Completion<bool> {
-        when_started(Some(&self.ticket))
+        when_started(Some(&self.record))
     }
 
     /// Waits until the job has ended and its worker has let go of it, so that what it used may be freed.
@@ -74,13 +74,13 @@ impl<R> JobHandle<R> {
 
     /// `None` if the job has been released.
     pub(crate) fn when_released(&self) -> Option<oneshot::Receiver<()>> {
-        self.ticket.when_released()
+        self.record.when_released()
     }
 
-    /// Ready once `test` holds for the ticket, with what it gives.
+    /// Ready once `test` holds for the record, with what it gives.
     #[inline]
     fn poll_state<T>(&self, cx: &Context<'_>, test: impl FnOnce(&mut State) -> Option<T>) -> Poll<T> {
-        let mut state = self.ticket.state.lock();
+        let mut state = self.record.state.lock();
         if let Some(result) = test(&mut state) {
             return Poll::Ready(result);
         }
@@ -103,7 +103,7 @@ impl<R> JobHandle<R> {
 
     /// Ends the job unless it runs, and lets it have no further attempt.
     pub(crate) fn take_back(&self) {
-        self.core.take_back(&self.ticket);
+        self.engine.take_back(&self.record);
     }
 }
 
@@ -111,20 +111,20 @@ impl<R: 'static> JobHandle<R> {
     #[inline]
     fn take_reply(&self) -> Result<R, JobError> {
         let mut reply: Option<R> = None;
-        self.ticket.call.swap_reply(&mut reply);
+        self.record.call.swap_reply(&mut reply);
         reply.ok_or(JobError::NoReply)
     }
 
     /// The outcome as a source hears it: a failure comes with whatever the pool still held.
     pub(crate) fn poll_settled(&mut self, cx: &Context<'_>) -> Poll<Result<R, DeadLetter>> {
         let outcome = ready!(self.poll_ended(cx)).map_or_else(|| self.take_reply(), Err);
-        Poll::Ready(outcome.map_err(|error| self.core.letter(&self.ticket, error)))
+        Poll::Ready(outcome.map_err(|error| self.engine.letter(&self.record, error)))
     }
 }
 
-pub(super) fn when_started(ticket: Option<&Ticket>) -> Completion<bool> {
+pub(super) fn when_started(record: Option<&JobRecord>) -> Completion<bool> {
     let (waiter, started) = oneshot::channel();
-    if let Some(mut state) = ticket.map(|ticket| ticket.state.lock()) {
+    if let Some(mut state) = record.map(|record| record.state.lock()) {
         if state.attempt > 0 {
             let _ = waiter.send(true);
         } else if state.phase != Phase::Ended {
@@ -150,7 +150,7 @@ impl<R> Drop for JobHandle<R> {
     #[inline]
     fn drop(&mut self) {
         if !self.heard {
-            self.core.stop_listening(&self.ticket, self.withdraws);
+            self.engine.stop_listening(&self.record, self.withdraws);
         }
     }
 }
@@ -167,12 +167,15 @@ impl<R> fmt::Debug for JobHandle<R> {
 ///
 /// Where replies have lately been quick, it wakes its own task for up to 40 µs before it waits to be woken.
 #[must_use = "dropping this withdraws the job; use `do_send` to send and forget"]
-pub struct Reply<R>(JobHandle<R>, Lingering);
+pub struct Reply<R>(JobHandle<R>, Spinning);
 
 impl<R> Reply<R> {
     #[inline]
-    pub(super) fn new(core: Arc<Core>, ticket: Arc<Ticket>) -> Self {
-        Self(JobHandle { core, ticket, heard: false, withdraws: true, reply: PhantomData }, Lingering::NotYet)
+    pub(super) fn new(engine: Arc<Engine>, record: Arc<JobRecord>) -> Self {
+        Self(
+            JobHandle { engine, record, heard: false, withdraws: true, reply: PhantomData },
+            Spinning::NotYet,
+        )
     }
 }
 
@@ -188,13 +191,13 @@ impl<R: 'static> Future for Reply<R> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self(handle, lingering) = &mut *self;
-        if lingering.goes_on(&handle.core) && !handle.ticket.state.lock().published {
+        let Self(handle, spinning) = &mut *self;
+        if spinning.goes_on(&handle.engine) && !handle.record.state.lock().published {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
         let outcome = ready!(handle.poll_unpin(cx));
-        lingering.paid();
+        spinning.paid();
         Poll::Ready(outcome)
     }
 }
@@ -222,12 +225,12 @@ impl<M: Message + 'static> Future for Submit<M> {
         let Some(Reply(handle, _)) = &self.0 else { return Poll::Pending };
         let refusal = ready!(handle.poll_state(cx, |state| match state.error.as_deref() {
             Some(JobError::Refused(refusal)) => Some(Some(*refusal)),
-            _ => handle.ticket.has_its_place(state).then_some(None),
+            _ => handle.record.has_its_place(state).then_some(None),
         }));
         let Some(mut handle) = self.0.take().map(JobHandle::from) else { return Poll::Pending };
         handle.heard = refusal.is_some();
         Poll::Ready(match refusal {
-            Some(reason) => Err(handle.ticket.refused(reason)),
+            Some(reason) => Err(handle.record.refused(reason)),
             None => Ok(handle),
         })
     }

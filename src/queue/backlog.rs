@@ -101,7 +101,7 @@ impl Backlog {
         let (oldest, newest) = (self.rank(0, 0), self.rank(0, number));
         self.shared.range(oldest.min(newest)..=oldest.max(newest)).any(|(_, job)| match job {
             Job::Plain { .. } => true,
-            Job::Ticket(ticket) => ticket.plan.is_none() && !ticket.has_ended(),
+            Job::Record(record) => record.plan.is_none() && !record.has_ended(),
         })
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use actix::{Actor, Context, Handler, Message};
 
-use crate::job::{Job, Spares, Stock, StockOf, Ticket, parcel};
+use crate::job::{Job, JobRecord, SpareBoxes, TypedQueue, TypedQueueOf, boxed};
 
 /// The most buffer that an empty queue keeps for its next jobs, in bytes.
 const KEPT_BYTES: usize = 4096;
@@ -15,18 +15,18 @@ const KEPT_BYTES: usize = 4096;
 #[derive(Default)]
 pub(crate) struct Fifo {
     order: VecDeque<Entry>,
-    stocks: Vec<Box<dyn Stock>>,
+    queues: Vec<Box<dyn TypedQueue>>,
     len: usize,
 }
 
 enum Entry {
-    /// The next `count` messages of one stock, numbered on from `first`.
+    /// The next `count` messages of one typed queue, numbered on from `first`.
     Run {
         first: u64,
         count: usize,
-        stock: u32,
+        queue: u32,
     },
-    Ticket(Arc<Ticket>),
+    Record(Arc<JobRecord>),
 }
 
 impl Fifo {
@@ -39,7 +39,7 @@ impl Fifo {
     pub(super) fn first_number(&self) -> Option<u64> {
         self.order.front().map(|entry| match entry {
             Entry::Run { first, .. } => *first,
-            Entry::Ticket(ticket) => ticket.number(),
+            Entry::Record(record) => record.number(),
         })
     }
 
@@ -47,29 +47,29 @@ impl Fifo {
     pub(super) fn holds_up_to(&self, number: u64) -> bool {
         self.order.iter().any(|entry| match entry {
             Entry::Run { first, .. } => *first <= number,
-            Entry::Ticket(ticket) => {
-                ticket.number() <= number && ticket.plan.is_none() && !ticket.has_ended()
+            Entry::Record(record) => {
+                record.number() <= number && record.plan.is_none() && !record.has_ended()
             }
         })
     }
 
     #[inline]
-    pub(super) fn pop(&mut self, spares: &mut Spares) -> Option<Job> {
-        if let Entry::Run { first, stock, .. } = *self.order.front()? {
-            let parcel = self.stocks[stock as usize].pop(spares);
+    pub(super) fn pop(&mut self, spares: &mut SpareBoxes) -> Option<Job> {
+        if let Entry::Run { first, queue, .. } = *self.order.front()? {
+            let boxed = self.queues[queue as usize].pop(spares);
             self.advance(1);
-            return Some(Job::Plain { number: first, parcel });
+            return Some(Job::Plain { number: first, boxed });
         }
-        let Entry::Ticket(ticket) = self.order.pop_front()? else { return None };
+        let Entry::Record(record) = self.order.pop_front()? else { return None };
         self.len -= 1;
-        Some(Job::Ticket(ticket))
+        Some(Job::Record(record))
     }
 
-    /// Pops the first job into an empty parcel, if it is a plain one of that parcel's type.
+    /// Pops the first job into an empty box, if it is a plain one of that box's type.
     #[inline]
-    pub(super) fn refill(&mut self, parcel: &mut dyn Any) -> Option<u64> {
-        let Entry::Run { first, stock, .. } = *self.order.front()? else { return None };
-        self.stocks[stock as usize].refill(parcel).then(|| {
+    pub(super) fn refill(&mut self, boxed: &mut dyn Any) -> Option<u64> {
+        let Entry::Run { first, queue, .. } = *self.order.front()? else { return None };
+        self.queues[queue as usize].refill(boxed).then(|| {
             self.advance(1);
             first
         })
@@ -88,16 +88,16 @@ impl Fifo {
         self.len -= taken;
     }
 
-    /// Notes that `added` messages have joined a stock.
+    /// Notes that `added` messages have joined a typed queue.
     #[inline]
     fn extend_run(&mut self, number: u64, added: usize, index: usize) {
         match self.order.back_mut() {
-            Some(Entry::Run { first, count, stock })
-                if *stock as usize == index && *first + *count as u64 == number =>
+            Some(Entry::Run { first, count, queue })
+                if *queue as usize == index && *first + *count as u64 == number =>
             {
                 *count += added
             }
-            _ => self.order.push_back(Entry::Run { first: number, count: added, stock: index as u32 }),
+            _ => self.order.push_back(Entry::Run { first: number, count: added, queue: index as u32 }),
         }
         self.len += added;
     }
@@ -106,9 +106,9 @@ impl Fifo {
     pub(super) fn move_to(&mut self, jobs: usize, other: &mut Self) {
         let stay = self.len.saturating_sub(jobs);
         while self.len > stay {
-            if let Some(&Entry::Run { first, count, stock }) = self.order.front() {
+            if let Some(&Entry::Run { first, count, queue }) = self.order.front() {
                 let moved = count.min(self.len - stay);
-                let index = self.stocks[stock as usize].move_to(moved, &mut other.stocks);
+                let index = self.queues[queue as usize].move_to(moved, &mut other.queues);
                 other.extend_run(first, moved, index);
                 self.advance(moved);
             } else {
@@ -118,11 +118,11 @@ impl Fifo {
         }
     }
 
-    /// Moves the tickets of jobs that have ended into `removed`, to be dropped outside the lock.
-    pub(super) fn remove_ended(&mut self, removed: &mut Vec<Arc<Ticket>>) {
+    /// Moves the records of jobs that have ended into `removed`, to be dropped outside the lock.
+    pub(super) fn remove_ended(&mut self, removed: &mut Vec<Arc<JobRecord>>) {
         self.order.retain(|entry| match entry {
-            Entry::Ticket(ticket) if ticket.has_ended() => {
-                removed.push(Arc::clone(ticket));
+            Entry::Record(record) if record.has_ended() => {
+                removed.push(Arc::clone(record));
                 self.len -= 1;
                 false
             }
@@ -133,13 +133,13 @@ impl Fifo {
     /// Whether it is empty, and keeps the buffers of a burst.
     #[inline]
     pub(super) fn is_bloated(&self) -> bool {
-        let stocks: usize = self.stocks.iter().map(|stock| stock.allocated_bytes()).sum();
-        self.len == 0 && stocks + self.order.capacity() * size_of::<Entry>() > KEPT_BYTES
+        let queues: usize = self.queues.iter().map(|queue| queue.allocated_bytes()).sum();
+        self.len == 0 && queues + self.order.capacity() * size_of::<Entry>() > KEPT_BYTES
     }
 }
 
 /// Accepted jobs on their way to a queue.
-pub(crate) trait Cargo {
+pub(crate) trait Enqueue {
     fn first_number(&self) -> u64;
     fn count(&self) -> usize;
     fn load(self, fifo: &mut Fifo);
@@ -147,7 +147,7 @@ pub(crate) trait Cargo {
 }
 
 /// Jobs that a thief has taken.
-impl Cargo for Fifo {
+impl Enqueue for Fifo {
     fn first_number(&self) -> u64 {
         self.first_number().unwrap_or_default()
     }
@@ -161,11 +161,11 @@ impl Cargo for Fifo {
     }
 
     fn into_jobs(mut self) -> impl Iterator<Item = Job> {
-        std::iter::from_fn(move || self.pop(&mut Spares::default()))
+        std::iter::from_fn(move || self.pop(&mut SpareBoxes::default()))
     }
 }
 
-impl Cargo for Arc<Ticket> {
+impl Enqueue for Arc<JobRecord> {
     fn first_number(&self) -> u64 {
         self.number()
     }
@@ -175,12 +175,12 @@ impl Cargo for Arc<Ticket> {
     }
 
     fn load(self, fifo: &mut Fifo) {
-        fifo.order.push_back(Entry::Ticket(self));
+        fifo.order.push_back(Entry::Record(self));
         fifo.len += 1;
     }
 
     fn into_jobs(self) -> impl Iterator<Item = Job> {
-        std::iter::once(Job::Ticket(self))
+        std::iter::once(Job::Record(self))
     }
 }
 
@@ -200,7 +200,7 @@ impl<W, I> Messages<W, I> {
     }
 }
 
-impl<W, M, I> Cargo for Messages<W, I>
+impl<W, M, I> Enqueue for Messages<W, I>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message + Send + 'static,
@@ -219,8 +219,8 @@ where
     #[inline]
     fn load(self, fifo: &mut Fifo) {
         let added = self.messages.len();
-        let index = StockOf::<W, M>::fill(&mut fifo.stocks, |stock| {
-            self.messages.for_each(|message| stock.push_back(message))
+        let index = TypedQueueOf::<W, M>::fill(&mut fifo.queues, |queue| {
+            self.messages.for_each(|message| queue.push_back(message))
         });
         fifo.extend_run(self.first, added, index);
     }
@@ -228,6 +228,6 @@ where
     fn into_jobs(self) -> impl Iterator<Item = Job> {
         self.messages
             .zip(self.first..)
-            .map(|(message, number)| Job::Plain { number, parcel: parcel::<W, M>(message) })
+            .map(|(message, number)| Job::Plain { number, boxed: boxed::<W, M>(message) })
     }
 }

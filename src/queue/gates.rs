@@ -5,21 +5,21 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use crate::job::{Plan, Ticket};
+use crate::job::{JobRecord, ResolvedOptions};
 
 #[derive(Default)]
 pub(crate) struct Gates {
     /// Every steered job that has not ended, by number.
-    pub(crate) live: BTreeMap<u64, Arc<Ticket>>,
+    pub(crate) live: BTreeMap<u64, Arc<JobRecord>>,
     /// One for each key that has a live job.
-    lanes: HashMap<u64, Lane>,
+    lanes: HashMap<u64, KeyQueue>,
     limits: HashMap<Arc<str>, Limit>,
 }
 
-struct Lane {
+struct KeyQueue {
     /// The number of the one job that may go on.
     head: u64,
-    behind: BTreeMap<u64, Arc<Ticket>>,
+    behind: BTreeMap<u64, Arc<JobRecord>>,
     worker: Option<usize>,
 }
 
@@ -27,7 +27,7 @@ struct Limit {
     most: usize,
     /// The jobs that are queued or running.
     holders: BTreeSet<(Reverse<i32>, u64)>,
-    behind: BTreeMap<(Reverse<i32>, u64), Arc<Ticket>>,
+    behind: BTreeMap<(Reverse<i32>, u64), Arc<JobRecord>>,
 }
 
 impl Gates {
@@ -40,24 +40,24 @@ impl Gates {
     }
 
     /// Registers a job, and says whether it is the first of its key.
-    pub(crate) fn enter(&mut self, ticket: &Arc<Ticket>, plan: &Plan) -> bool {
-        let number = ticket.number();
-        self.live.insert(number, Arc::clone(ticket));
+    pub(crate) fn enter(&mut self, record: &Arc<JobRecord>, plan: &ResolvedOptions) -> bool {
+        let number = record.number();
+        self.live.insert(number, Arc::clone(record));
         match plan.key.map(|key| self.lanes.entry(key)) {
             None => true,
             Some(Entry::Vacant(lane)) => {
-                lane.insert(Lane { head: number, behind: BTreeMap::new(), worker: None });
+                lane.insert(KeyQueue { head: number, behind: BTreeMap::new(), worker: None });
                 true
             }
             Some(Entry::Occupied(mut lane)) => {
-                lane.get_mut().behind.insert(number, Arc::clone(ticket));
+                lane.get_mut().behind.insert(number, Arc::clone(record));
                 false
             }
         }
     }
 
     /// Forgets a job, and gives the next of its key if that may now go on.
-    pub(crate) fn leave(&mut self, number: u64, plan: &Plan) -> Option<Arc<Ticket>> {
+    pub(crate) fn leave(&mut self, number: u64, plan: &ResolvedOptions) -> Option<Arc<JobRecord>> {
         self.live.remove(&number);
         let key = plan.key?;
         let lane = self.lanes.get_mut(&key)?;
@@ -65,7 +65,7 @@ impl Gates {
             lane.behind.remove(&number);
             return None;
         }
-        let Some((next, ticket)) = lane.behind.pop_first() else {
+        let Some((next, record)) = lane.behind.pop_first() else {
             self.lanes.remove(&key);
             if self.lanes.len() < self.lanes.capacity() / 8 && self.lanes.capacity() > 64 {
                 self.lanes.shrink_to(self.lanes.len() * 2);
@@ -73,7 +73,7 @@ impl Gates {
             return None;
         };
         lane.head = next;
-        Some(ticket)
+        Some(record)
     }
 
     /// The worker that runs a key's live jobs.
@@ -86,12 +86,12 @@ impl Gates {
     /// It takes the permit of a less urgent or younger job, if `recall` can take that one out of its queue.
     pub(crate) fn acquire(
         &mut self,
-        ticket: &Arc<Ticket>,
-        plan: &Plan,
-        recall: impl Fn(&Arc<Ticket>) -> bool,
+        record: &Arc<JobRecord>,
+        plan: &ResolvedOptions,
+        recall: impl Fn(&Arc<JobRecord>) -> bool,
     ) -> bool {
         let Some(limit) = plan.limit().and_then(|name| self.limits.get_mut(name)) else { return true };
-        let rank = (Reverse(plan.priority), ticket.number());
+        let rank = (Reverse(plan.priority), record.number());
         if limit.holders.contains(&rank) {
             return true;
         }
@@ -107,13 +107,13 @@ impl Gates {
         if free {
             limit.holders.insert(rank);
         } else {
-            limit.behind.insert(rank, Arc::clone(ticket));
+            limit.behind.insert(rank, Arc::clone(record));
         }
         free
     }
 
     /// Ends a job's hold on a permit, or its wait for one, and gives the job that has it now.
-    pub(crate) fn release(&mut self, number: u64, plan: &Plan) -> Option<Arc<Ticket>> {
+    pub(crate) fn release(&mut self, number: u64, plan: &ResolvedOptions) -> Option<Arc<JobRecord>> {
         let limit = self.limits.get_mut(plan.limit()?)?;
         let rank = (Reverse(plan.priority), number);
         if !limit.holders.remove(&rank) {

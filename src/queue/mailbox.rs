@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::fifo::{Cargo, Fifo};
-use crate::job::{Job, Spares, Ticket};
+use super::fifo::{Enqueue, Fifo};
+use crate::job::{Job, JobRecord, SpareBoxes};
 use crate::sync::{Acquire, AtomicBool, AtomicUsize, Mutex, Relaxed, Release};
 
 /// The fewest and the most jobs that a thief takes in one go, when it takes more than one.
@@ -78,12 +78,12 @@ impl Mailbox {
     }
 
     #[inline]
-    pub(crate) fn push<C: Cargo>(&self, cargo: C) -> Result<(), C> {
+    pub(crate) fn push<C: Enqueue>(&self, jobs: C) -> Result<(), C> {
         let mut back = self.back.jobs.lock();
         if !self.is_open() {
-            return Err(cargo);
+            return Err(jobs);
         }
-        cargo.load(&mut back);
+        jobs.load(&mut back);
         self.back.len.store(back.len(), Relaxed);
         Ok(())
     }
@@ -92,7 +92,7 @@ impl Mailbox {
     ///
     /// The test runs under the lock, so it sees whatever was done before that job was sent.
     #[inline]
-    pub(crate) fn pop_if(&self, spares: &mut Spares, wanted: impl FnOnce(u64) -> bool) -> Popped {
+    pub(crate) fn pop_if(&self, spares: &mut SpareBoxes, wanted: impl FnOnce(u64) -> bool) -> Popped {
         let mut front = self.front.jobs.lock();
         if front.len() == 0 {
             let mut back = self.back.jobs.lock();
@@ -114,11 +114,11 @@ impl Mailbox {
         job.map_or(Popped::Empty, Popped::Job)
     }
 
-    /// As [`Mailbox::pop_if`], for a plain job of the same type as an empty parcel. Gives its number.
+    /// As [`Mailbox::pop_if`], for a plain job of the same type as an empty box. Gives its number.
     #[inline]
-    pub(crate) fn refill_if(&self, parcel: &mut dyn Any, wanted: impl FnOnce(u64) -> bool) -> Option<u64> {
+    pub(crate) fn refill_if(&self, boxed: &mut dyn Any, wanted: impl FnOnce(u64) -> bool) -> Option<u64> {
         let mut front = self.front.jobs.lock();
-        let number = front.first_number().is_some_and(wanted).then(|| front.refill(parcel))?;
+        let number = front.first_number().is_some_and(wanted).then(|| front.refill(boxed))?;
         self.front.len.store(front.len(), Relaxed);
         number
     }
@@ -136,11 +136,11 @@ impl Mailbox {
     pub(crate) fn drain(&self) -> Vec<Job> {
         let mut halves = Vec::new();
         self.each_half(|half| halves.push(std::mem::take(half)));
-        halves.into_iter().flat_map(Cargo::into_jobs).collect()
+        halves.into_iter().flat_map(Enqueue::into_jobs).collect()
     }
 
-    /// Takes out the tickets of jobs that ended while they waited.
-    pub(crate) fn remove_ended(&self) -> Vec<Arc<Ticket>> {
+    /// Takes out the records of jobs that ended while they waited.
+    pub(crate) fn remove_ended(&self) -> Vec<Arc<JobRecord>> {
         let mut removed = Vec::new();
         self.each_half(|half| half.remove_ended(&mut removed));
         removed

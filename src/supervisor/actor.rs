@@ -12,7 +12,7 @@ use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context, Handl
 use super::duties::{Duties, follow_scaler};
 use super::home::Home;
 use super::inlet::Inlet;
-use crate::engine::{Config, Core, Patience, Target, Terms};
+use crate::engine::{Config, Engine, Target, Terms, WhenFull};
 use crate::error::StartError;
 use crate::guard::{Guarded, contain};
 use crate::job::Listener;
@@ -41,16 +41,16 @@ pub(crate) fn launch<W: Actor<Context = Context<W>>>(
     workers: usize,
     factory: Factory<W>,
     scaler: Option<Scaler>,
-) -> Result<(Arc<Core>, Addr<PoolSupervisor<W>>), StartError> {
+) -> Result<(Arc<Engine>, Addr<PoolSupervisor<W>>), StartError> {
     let home = Home::new(&config)?;
     let arbiter = home.arbiter().clone();
     let (inlet, addr) = Inlet::<W>::new();
-    let (core, commands) = Core::new(config, Box::new(inlet));
-    drop(core.resize(Target::Near(workers)));
+    let (engine, commands) = Engine::new(config, Box::new(inlet));
+    drop(engine.resize(Target::Near(workers)));
     let factory = Arc::new(factory);
     let start_worker =
-        Arc::new(move |post| drop(actix_rt::spawn(WorkerTask::new(post, Arc::clone(&factory)))));
-    let duties = Duties::new(Arc::clone(&core), commands, start_worker, home);
+        Arc::new(move |assignment| drop(actix_rt::spawn(WorkerTask::new(assignment, Arc::clone(&factory)))));
+    let duties = Duties::new(Arc::clone(&engine), commands, start_worker, home);
     let supervisor = PoolSupervisor::<W> {
         duties,
         scaler: scaler.map(Guarded::new),
@@ -58,17 +58,17 @@ pub(crate) fn launch<W: Actor<Context = Context<W>>>(
         worker: PhantomData,
     };
     arbiter.spawn_fn(move || drop(supervisor.start()));
-    Ok((core, addr))
+    Ok((engine, addr))
 }
 
 impl<W: 'static> Actor for PoolSupervisor<W> {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.duties.core.set_runtime(tokio::runtime::Handle::try_current().ok());
+        self.duties.engine.set_runtime(tokio::runtime::Handle::try_current().ok());
         ctx.spawn(Supervise);
         if let Some(scaler) = self.scaler.take() {
-            ctx.spawn(follow_scaler(Arc::clone(&self.duties.core), scaler).into_actor(self));
+            ctx.spawn(follow_scaler(Arc::clone(&self.duties.engine), scaler).into_actor(self));
         }
     }
 }
@@ -76,7 +76,7 @@ impl<W: 'static> Actor for PoolSupervisor<W> {
 impl<W: 'static> PoolSupervisor<W> {
     /// Passes on the next message from the `Addr`, and says whether there was one.
     fn pass_on(&mut self, ctx: &mut Context<Self>, cx: &mut TaskContext<'_>) -> bool {
-        let Some((mut envelope, sent_in_time)) = Inlet::<W>::next(&self.duties.core, cx) else {
+        let Some((mut envelope, sent_in_time)) = Inlet::<W>::next(&self.duties.engine, cx) else {
             return false;
         };
         self.sent_in_time = sent_in_time;
@@ -84,7 +84,7 @@ impl<W: 'static> PoolSupervisor<W> {
             envelope.handle(self, ctx);
             drop(envelope);
         });
-        self.duties.core.end_transit();
+        self.duties.engine.end_transit();
         true
     }
 }
@@ -104,10 +104,10 @@ impl<W: 'static> ActorFuture<PoolSupervisor<W>> for Supervise {
         if (0..BATCH).all(|_| supervisor.pass_on(ctx, cx)) {
             cx.waker().wake_by_ref();
         }
-        let core = &supervisor.duties.core;
-        if core.closed_by().is_none() && Inlet::<W>::is_deserted(core) {
-            Inlet::<W>::flush(core);
-            core.close();
+        let engine = &supervisor.duties.engine;
+        if engine.closed_by().is_none() && Inlet::<W>::is_deserted(engine) {
+            Inlet::<W>::flush(engine);
+            engine.close();
         }
         supervisor.duties.poll(cx).map(|()| ctx.stop())
     }
@@ -119,19 +119,21 @@ impl<W: 'static> Drop for PoolSupervisor<W> {
         self.duties.abort_unless_done();
         let mut ctx = Context::new();
         while self.pass_on(&mut ctx, &mut TaskContext::from_waker(Waker::noop())) {}
-        Inlet::<W>::close(&self.duties.core);
+        Inlet::<W>::close(&self.duties.engine);
     }
 }
 
 impl<W: 'static> fmt::Debug for PoolSupervisor<W> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PoolSupervisor").field("name", &self.duties.core.config.name).finish_non_exhaustive()
+        f.debug_struct("PoolSupervisor")
+            .field("name", &self.duties.engine.config.name)
+            .finish_non_exhaustive()
     }
 }
 
 /// A message on its way from the supervisor to the pool.
 pub struct Forward<M> {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     message: M,
     insider: bool,
 }
@@ -150,7 +152,7 @@ where
     type Result = Forward<M>;
 
     fn handle(&mut self, message: M, _: &mut Context<Self>) -> Forward<M> {
-        Forward { core: Arc::clone(&self.duties.core), message, insider: self.sent_in_time }
+        Forward { engine: Arc::clone(&self.duties.engine), message, insider: self.sent_in_time }
     }
 }
 
@@ -160,12 +162,12 @@ where
     M: Message<Result: Send> + Send + 'static,
 {
     fn handle(self, _: &mut Context<PoolSupervisor<W>>, caller: Option<OneshotSender<M::Result>>) {
-        let Self { core, message, insider } = self;
+        let Self { engine, message, insider } = self;
         if caller.is_none() {
-            return core.tell::<W, M>(message, None, Terms { insider, ..Terms::outside(Patience::Refuse) });
+            return engine.tell::<W, M>(message, None, Terms { insider, ..Terms::outside(WhenFull::Refuse) });
         }
-        let ticket = core.ticket::<W, M>(message, None, Listener::Relay, caller);
+        let record = engine.record::<W, M>(message, None, Listener::Relay, caller);
         // A refusal reaches the caller as a closed channel, and the dead letters with its reason.
-        let _ = core.offer(&ticket, Terms { insider, ..Terms::outside(Patience::Wait) });
+        let _ = engine.offer(&record, Terms { insider, ..Terms::outside(WhenFull::Wait) });
     }
 }

@@ -11,7 +11,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use super::home::Home;
 use super::threads::{StartWorker, Threads};
 use crate::clock::{Alarm, earliest};
-use crate::engine::{Command, Core, GRACE, Target};
+use crate::engine::{Command, Engine, GRACE, Target};
 use crate::error::Cause;
 use crate::guard::{Guarded, catch};
 use crate::policy::Scaler;
@@ -23,7 +23,7 @@ const OBSERVER_PAUSE: Duration = Duration::from_millis(50);
 const LAST_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) struct Duties {
-    pub(super) core: Arc<Core>,
+    pub(super) engine: Arc<Engine>,
     commands: UnboundedReceiver<Command>,
     errands: FuturesUnordered<BoxFuture<'static, ()>>,
     threads: Threads,
@@ -37,15 +37,15 @@ pub(super) struct Duties {
 
 impl Duties {
     pub(super) fn new(
-        core: Arc<Core>,
+        engine: Arc<Engine>,
         commands: UnboundedReceiver<Command>,
         start_worker: StartWorker,
         home: Home,
     ) -> Self {
-        let threads = Threads::new(Arc::clone(&core), start_worker);
+        let threads = Threads::new(Arc::clone(&engine), start_worker);
         let (errands, alarm) = Default::default();
         Self {
-            core,
+            engine,
             commands,
             errands,
             threads,
@@ -60,21 +60,21 @@ impl Duties {
     /// Comes first in each poll: from here on, whatever changes asks for another look.
     pub(super) fn begin_look(&mut self, cx: &mut Context<'_>) {
         self.take_commands(cx);
-        self.core.begin_look();
+        self.engine.begin_look();
     }
 
     /// Sees to everything that is due. Ready once the pool has nothing left.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let timers = self.core.fire_timers();
-        self.core.clear_descriptions();
-        let (stuck, load) = (self.core.watch_threads(), self.core.follow_load());
-        let (workers, respawn) = self.core.take_unspawned();
+        let timers = self.engine.fire_timers();
+        self.engine.clear_descriptions();
+        let (stuck, load) = (self.engine.watch_threads(), self.engine.follow_load());
+        let (workers, respawn) = self.engine.take_unspawned();
         // A worker that lost its thread has said so first, and must not be seated there again.
         let looked_meanwhile = self.take_commands(cx);
         self.threads.read_notices();
-        workers.into_iter().for_each(|(id, role)| self.threads.seat(id, role));
+        workers.into_iter().for_each(|(id, role)| self.threads.assign(id, role));
         while let Poll::Ready(Some(())) = self.errands.poll_next_unpin(cx) {}
-        self.done = self.wind_down() || self.core.gave_up();
+        self.done = self.wind_down() || self.engine.gave_up();
         if self.done {
             return Poll::Ready(());
         }
@@ -87,8 +87,8 @@ impl Duties {
 
     /// Stops the threads of a pool that ends, and says whether none is left to wait for.
     fn wind_down(&mut self) -> bool {
-        let aborted = self.core.is_aborted();
-        if !self.core.is_empty_for_good() {
+        let aborted = self.engine.is_aborted();
+        if !self.engine.is_empty_for_good() {
             // Short of an abort, a running job may need a task that an earlier one has spawned.
             if aborted {
                 self.threads.stop_vacant();
@@ -96,7 +96,7 @@ impl Duties {
             return false;
         }
         self.threads.stop_all();
-        let clock = &self.core.config.clock;
+        let clock = &self.engine.config.clock;
         if aborted && self.grace_ends.is_none_or(|end| end <= clock.now()) {
             if self.grace_ends.is_some() && self.threads.only_blocking_calls_remain() {
                 return true;
@@ -121,14 +121,14 @@ impl Duties {
 
     /// Shows changed stats to the observer, or says when it will.
     fn observe(&mut self) -> Option<Instant> {
-        if !self.core.is_unobserved() {
+        if !self.engine.is_unobserved() {
             return None;
         }
-        let clock = &self.core.config.clock;
+        let clock = &self.engine.config.clock;
         if self.observer_rests_until.is_some_and(|until| clock.now() < until) {
             return self.observer_rests_until;
         }
-        self.core.observe();
+        self.engine.observe();
         self.observer_rests_until = clock.after(OBSERVER_PAUSE);
         None
     }
@@ -136,35 +136,35 @@ impl Duties {
     /// A supervisor that goes before its pool is done has lost its `System`.
     pub(super) fn abort_unless_done(&self) {
         if !self.done {
-            self.core.abort(Cause::SystemStopped);
+            self.engine.abort(Cause::SystemStopped);
         }
     }
 }
 
 impl Drop for Duties {
     fn drop(&mut self) {
-        self.core.orphan();
+        self.engine.orphan();
         self.threads.stop_all();
         self.threads.join_within(if self.done { Duration::ZERO } else { LAST_WAIT });
-        if self.done || !self.core.config.is_on_current_arbiter() {
-            self.core.finish(self.threads.blocking_calls())
+        if self.done || !self.engine.config.is_on_current_arbiter() {
+            self.engine.finish(self.threads.blocking_calls())
         } else {
-            self.core.finish_if_orphaned()
+            self.engine.finish_if_orphaned()
         }
-        // The core outlives us in every handle, where our runtime or our waker would keep descriptors open.
-        self.core.set_runtime(None);
+        // The engine outlives us in every handle, where our runtime or our waker would keep descriptors open.
+        self.engine.set_runtime(None);
         self.take_commands(&mut Context::from_waker(std::task::Waker::noop()));
     }
 }
 
 /// Asks the user's scaler for the size once every period, until the pool closes.
-pub(super) async fn follow_scaler(core: Arc<Core>, mut scaler: Guarded<Scaler>) {
+pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scaler>) {
     loop {
-        core.sleep(scaler.period).await;
-        if core.closed_by().is_some() {
+        engine.sleep(scaler.period).await;
+        if engine.closed_by().is_some() {
             return;
         }
-        let stats = core.stats();
+        let stats = engine.stats();
         let size = match catch(|| (scaler.size)(stats)).map(Guarded::new) {
             Ok(mut answer) => {
                 std::future::poll_fn(|cx| {
@@ -176,8 +176,8 @@ pub(super) async fn follow_scaler(core: Arc<Core>, mut scaler: Guarded<Scaler>) 
             Err(panic) => Err(panic),
         };
         match size {
-            Ok(size) => drop(core.resize(Target::Near(size))),
-            Err(panic) => core.log_panic("the scaler", &panic),
+            Ok(size) => drop(engine.resize(Target::Near(size))),
+            Err(panic) => engine.log_panic("the scaler", &panic),
         }
     }
 }

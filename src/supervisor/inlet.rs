@@ -13,7 +13,7 @@ use actix::dev::channel::{AddressReceiver, channel};
 use futures::StreamExt;
 
 use super::PoolSupervisor;
-use crate::engine::Core;
+use crate::engine::Engine;
 use crate::sync::{Mutex, MutexGuard};
 
 /// A message, and whether it was sent before any close or drain.
@@ -34,42 +34,42 @@ impl<W: 'static> Inlet<W> {
         (Self(Mutex::new(Queues { mailbox: Some(mailbox), in_transit: VecDeque::new() })), Addr::new(sender))
     }
 
-    fn of(core: &Core) -> MutexGuard<'_, Queues<W>> {
-        core.inlet.downcast_ref::<Self>().expect("a Pool<W> has an inlet for W").0.lock()
+    fn of(engine: &Engine) -> MutexGuard<'_, Queues<W>> {
+        engine.inlet.downcast_ref::<Self>().expect("a Pool<W> has an inlet for W").0.lock()
     }
 
-    pub(crate) fn addr(core: &Core) -> Addr<PoolSupervisor<W>> {
-        Self::of(core).mailbox.as_ref().map_or_else(|| Self::new().1, |mailbox| Addr::new(mailbox.sender()))
+    pub(crate) fn addr(engine: &Engine) -> Addr<PoolSupervisor<W>> {
+        Self::of(engine).mailbox.as_ref().map_or_else(|| Self::new().1, |mailbox| Addr::new(mailbox.sender()))
     }
 
     /// Puts every message that has been sent so far in transit.
-    pub(crate) fn flush(core: &Core) {
-        let mut queues = Self::of(core);
+    pub(crate) fn flush(engine: &Engine) {
+        let mut queues = Self::of(engine);
         if queues.mailbox.as_ref().is_none_or(AddressReceiver::is_empty) {
             return;
         }
-        while let Some(arrival) = queues.receive(core, &mut Context::from_waker(Waker::noop())) {
+        while let Some(arrival) = queues.receive(engine, &mut Context::from_waker(Waker::noop())) {
             queues.in_transit.push_back(arrival);
         }
         drop(queues);
         // The supervisor also has to put its waker back.
-        core.look();
+        engine.look();
     }
 
     /// The next message. It counts as in transit until the caller says otherwise.
-    pub(super) fn next(core: &Core, cx: &mut Context<'_>) -> Option<Arrival<W>> {
-        let mut queues = Self::of(core);
-        queues.in_transit.pop_front().or_else(|| queues.receive(core, cx))
+    pub(super) fn next(engine: &Engine, cx: &mut Context<'_>) -> Option<Arrival<W>> {
+        let mut queues = Self::of(engine);
+        queues.in_transit.pop_front().or_else(|| queues.receive(engine, cx))
     }
 
     /// Whether the last handle and address are gone.
-    pub(super) fn is_deserted(core: &Core) -> bool {
-        Self::of(core).mailbox.as_ref().is_some_and(|mailbox| !mailbox.connected())
+    pub(super) fn is_deserted(engine: &Engine) -> bool {
+        Self::of(engine).mailbox.as_ref().is_some_and(|mailbox| !mailbox.connected())
     }
 
     /// Disconnects every address.
-    pub(super) fn close(core: &Core) {
-        let mailbox = Self::of(core).mailbox.take();
+    pub(super) fn close(engine: &Engine) {
+        let mailbox = Self::of(engine).mailbox.take();
         crate::guard::discard(mailbox);
     }
 
@@ -80,8 +80,8 @@ impl<W: 'static> Inlet<W> {
 }
 
 impl<W: 'static> Queues<W> {
-    fn receive(&mut self, core: &Core, cx: &mut Context<'_>) -> Option<Arrival<W>> {
+    fn receive(&mut self, engine: &Engine, cx: &mut Context<'_>) -> Option<Arrival<W>> {
         let Poll::Ready(Some(envelope)) = self.mailbox.as_mut()?.poll_next_unpin(cx) else { return None };
-        Some((envelope, core.begin_transit()))
+        Some((envelope, engine.begin_transit()))
     }
 }

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use actix_rt::System;
 
 use super::host::{Host, Kind, Spec};
-use crate::crew::Role;
-use crate::engine::Core;
+use crate::engine::Engine;
 use crate::sync::Relaxed;
-use crate::worker::Post;
+use crate::worker::ThreadAssignment;
+use crate::worker_set::Role;
 
 /// Starts a worker's task on the thread that calls it.
-pub(super) type StartWorker = Arc<dyn Fn(Post) + Send + Sync>;
+pub(super) type StartWorker = Arc<dyn Fn(ThreadAssignment) + Send + Sync>;
 
 thread_local! {
     /// Dropped with its thread's locals, after the runtime, so that the join it asks for is instant.
@@ -31,7 +31,7 @@ enum Notice {
     DriverEnded,
 }
 
-struct SendOnDrop(Notice, mpsc::Sender<Notice>, Arc<Core>);
+struct SendOnDrop(Notice, mpsc::Sender<Notice>, Arc<Engine>);
 
 impl Drop for SendOnDrop {
     fn drop(&mut self) {
@@ -41,7 +41,7 @@ impl Drop for SendOnDrop {
 }
 
 pub(super) struct Threads {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     start_worker: StartWorker,
     hosts: Vec<Option<Host>>,
     /// The thread that drives the timers and I/O of a blocking pool.
@@ -57,9 +57,9 @@ pub(super) struct Threads {
 }
 
 impl Threads {
-    pub(super) fn new(core: Arc<Core>, start_worker: StartWorker) -> Self {
+    pub(super) fn new(engine: Arc<Engine>, start_worker: StartWorker) -> Self {
         Self {
-            core,
+            engine,
             start_worker,
             hosts: Vec::new(),
             driver: None,
@@ -89,30 +89,32 @@ impl Threads {
     }
 
     /// Gives a worker a task. Where there is no thread for it, that counts as a failed start.
-    pub(super) fn seat(&mut self, id: usize, role: Role) {
-        if self.core.config.is_on_current_arbiter() {
-            self.core.thread_state(0);
-            return (self.start_worker)(Post::new(Arc::clone(&self.core), id, role, 0));
+    pub(super) fn assign(&mut self, id: usize, role: Role) {
+        if self.engine.config.is_on_current_arbiter() {
+            self.engine.thread_state(0);
+            return (self.start_worker)(ThreadAssignment::new(Arc::clone(&self.engine), id, role, 0));
         }
         match self.choose() {
             Ok(thread) => {
                 self.change_population(thread, 1);
-                let (post, start_worker) =
-                    (Post::new(Arc::clone(&self.core), id, role, thread), Arc::clone(&self.start_worker));
-                self.hosts[thread].as_ref().inspect(|host| host.run(move || start_worker(post)));
+                let (assignment, start_worker) = (
+                    ThreadAssignment::new(Arc::clone(&self.engine), id, role, thread),
+                    Arc::clone(&self.start_worker),
+                );
+                self.hosts[thread].as_ref().inspect(|host| host.run(move || start_worker(assignment)));
             }
             Err(error) => {
-                let delay = self.core.start_failed(id, format!("cannot start a thread: {error}"));
-                self.core.task_ended(id, delay);
+                let delay = self.engine.start_failed(id, format!("cannot start a thread: {error}"));
+                self.engine.task_ended(id, delay);
             }
         }
     }
 
     /// A vacant thread, or a new one while there may be more, or else the emptiest that works.
     fn choose(&mut self) -> io::Result<usize> {
-        let config = &self.core.config;
+        let config = &self.engine.config;
         let works = |thread: &usize| {
-            !self.core.thread_state(*thread).is_stuck()
+            !self.engine.thread_state(*thread).is_stuck()
                 && self.hosts[*thread].as_ref().is_some_and(Host::is_alive)
         };
         let working = || self.open.iter().map(|(_, thread)| *thread).filter(works);
@@ -126,7 +128,7 @@ impl Threads {
 
     fn spawn(&mut self) -> io::Result<usize> {
         let thread = self.free.first().copied().unwrap_or(self.hosts.len());
-        let kind = if self.core.config.blocking {
+        let kind = if self.engine.config.blocking {
             Kind::Blocking(self.driver()?.share_runtime())
         } else {
             Kind::Arbiter
@@ -147,7 +149,7 @@ impl Threads {
     }
 
     fn start_host(&self, suffix: &str, kind: Kind, last: Notice) -> io::Result<Host> {
-        let config = &self.core.config;
+        let config = &self.engine.config;
         // An arbiter whose `System` has been dropped is better off with one of its own.
         let system =
             System::try_current().filter(|system| system.arbiter().alive() || !matches!(kind, Kind::Arbiter));
@@ -159,17 +161,17 @@ impl Threads {
     }
 
     fn notice(&self, notice: Notice) -> SendOnDrop {
-        SendOnDrop(notice, self.notices.0.clone(), Arc::clone(&self.core))
+        SendOnDrop(notice, self.notices.0.clone(), Arc::clone(&self.engine))
     }
 
     pub(super) fn vacated(&mut self, thread: usize) {
-        if !self.core.config.is_on_current_arbiter() {
+        if !self.engine.config.is_on_current_arbiter() {
             self.change_population(thread, -1);
         }
     }
 
     fn change_population(&mut self, thread: usize, change: isize) {
-        let counter = &self.core.thread_state(thread).population;
+        let counter = &self.engine.thread_state(thread).population;
         let before = counter.load(Relaxed);
         let population = before.saturating_add_signed(change);
         counter.store(population, Relaxed);

@@ -4,9 +4,9 @@ use std::task::Context;
 use std::time::{Duration, Instant};
 
 use crate::clock::{Alarm, earliest, later};
-use crate::crew::Role;
-use crate::engine::{Core, Verdict};
+use crate::engine::{Engine, Verdict};
 use crate::report::Retirement;
+use crate::worker_set::Role;
 
 pub(super) struct Ageing {
     /// Whether there is any reason to read the clock.
@@ -25,8 +25,8 @@ pub(super) struct Ageing {
 
 impl Ageing {
     /// For a newly built actor. `first` says whether it is the first under this id.
-    pub(super) fn new(core: &Core, id: usize, role: Role, first: bool) -> Self {
-        let config = &core.config;
+    pub(super) fn new(engine: &Engine, id: usize, role: Role, first: bool) -> Self {
+        let config = &engine.config;
         let idle_limit = match role {
             Role::Regular => Duration::MAX,
             Role::Leased { idle, .. } => idle,
@@ -35,13 +35,13 @@ impl Ageing {
         let mut jobs_left = config.max_jobs;
         if first && jobs_left != usize::MAX {
             // Workers that start together get unequal first shares, so they run out at different times.
-            let size = core.size().max(1);
+            let size = engine.size().max(1);
             jobs_left -= (jobs_left as u128 * (id % size) as u128 / size as u128) as usize;
         }
         let lifetime_ends = config.clock.after(config.max_lifetime);
         let is_timed = lifetime_ends.is_some() || idle_limit != Duration::MAX;
         let allows_runs =
-            !is_timed && jobs_left == usize::MAX && config.stuck_after.is_none() && !core.is_rate_limited();
+            !is_timed && jobs_left == usize::MAX && config.stuck_after.is_none() && !engine.is_rate_limited();
         Self {
             allows_runs,
             is_timed,
@@ -63,18 +63,18 @@ impl Ageing {
     ///
     /// An actor must have run a job or found none before its lifetime counts, so however short that
     /// is, the backlog shrinks.
-    pub(super) fn is_spent(&mut self, core: &Core, id: usize, has_worked: bool) -> bool {
-        let now = core.config.clock.now();
+    pub(super) fn is_spent(&mut self, engine: &Engine, id: usize, has_worked: bool) -> bool {
+        let now = engine.config.clock.now();
         let is_due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
         if is_due(self.idle_ends()) {
-            core.retire(id, Retirement::Idle);
+            engine.retire(id, Retirement::Idle);
             self.is_timed = false;
         } else if is_due(self.lifetime_ends) && (has_worked || self.is_idle) {
-            match core.lifetime_reached(id, self.is_idle) {
+            match engine.lifetime_reached(id, self.is_idle) {
                 Verdict::Rebuild => return true,
                 Verdict::Retire => self.is_timed = false,
                 Verdict::Wait => {
-                    let pause = (core.config.max_lifetime / 16)
+                    let pause = (engine.config.max_lifetime / 16)
                         .clamp(Duration::from_millis(1), Duration::from_millis(100));
                     self.lifetime_ends = later(now, pause);
                 }
@@ -88,9 +88,9 @@ impl Ageing {
     }
 
     /// Sets the alarm of an idle worker, and says whether it has rung.
-    pub(super) fn rings_while_idle(&mut self, core: &Core, cx: &mut Context<'_>) -> bool {
+    pub(super) fn rings_while_idle(&mut self, engine: &Engine, cx: &mut Context<'_>) -> bool {
         self.is_idle = true;
-        self.unused_since.get_or_insert_with(|| core.config.clock.now());
+        self.unused_since.get_or_insert_with(|| engine.config.clock.now());
         self.alarm.rings(earliest(self.lifetime_ends, self.idle_ends()), cx)
     }
 }

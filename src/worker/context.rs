@@ -10,7 +10,7 @@ use std::task::{Context as TaskContext, Poll, Waker};
 use actix::dev::ContextFut;
 use actix::{Actor, ActorContext, ActorFuture, ActorState, AsyncContext, Context, fut};
 
-use super::pump::{Pump, PumpFuture};
+use super::worker_loop::{LoopFuture, WorkerLoop};
 use crate::guard::{catch, unbudgeted};
 
 pub(super) struct RunningActor<W: Actor<Context = Context<W>>> {
@@ -20,10 +20,10 @@ pub(super) struct RunningActor<W: Actor<Context = Context<W>>> {
 }
 
 impl<W: Actor<Context = Context<W>>> RunningActor<W> {
-    pub(super) fn new(actor: W, pump: &Rc<RefCell<Pump>>) -> Self {
+    pub(super) fn new(actor: W, worker_loop: &Rc<RefCell<WorkerLoop>>) -> Self {
         let mut ctx = Context::new();
-        ctx.spawn(PumpFuture(Rc::clone(pump)));
-        // Keeps the actor alive while the pump is missing.
+        ctx.spawn(LoopFuture(Rc::clone(worker_loop)));
+        // Keeps the actor alive while the loop is missing.
         ctx.spawn(fut::wrap_future(std::future::pending()));
         let starting = Rc::new(());
         ctx.wait(EndOfStart(Rc::downgrade(&starting)));
@@ -31,18 +31,22 @@ impl<W: Actor<Context = Context<W>>> RunningActor<W> {
     }
 
     /// Ready once the actor has stopped.
-    pub(super) fn poll(&mut self, pump: &Rc<RefCell<Pump>>, cx: &mut TaskContext<'_>) -> Poll<()> {
+    pub(super) fn poll(
+        &mut self,
+        worker_loop: &Rc<RefCell<WorkerLoop>>,
+        cx: &mut TaskContext<'_>,
+    ) -> Poll<()> {
         if let Some(_starting) = self.starting.take()
             && unbudgeted(|| Pin::new(&mut self.future).poll(cx)).is_ready()
         {
             return Poll::Ready(());
         }
         while Pin::new(&mut self.future).poll(cx).is_pending() {
-            if Rc::strong_count(pump) > 1 {
+            if Rc::strong_count(worker_loop) > 1 {
                 return Poll::Pending;
             }
-            // A handler has cancelled `ctx.handle()`, which is the pump's. In a lone actor that does nothing.
-            self.future.ctx().spawn(PumpFuture(Rc::clone(pump)));
+            // A handler has cancelled `ctx.handle()`, which is the loop's. In a lone actor that does nothing.
+            self.future.ctx().spawn(LoopFuture(Rc::clone(worker_loop)));
         }
         Poll::Ready(())
     }

@@ -5,12 +5,12 @@
 
 mod ageing;
 mod context;
+mod current;
 mod pace;
-mod pump;
 mod runner;
-mod shift;
 mod task;
+mod worker_loop;
 
+pub(crate) use current::CurrentWorker;
 pub(crate) use pace::defer_yields;
-pub(crate) use shift::Shift;
-pub(crate) use task::{Factory, Post, WorkerTask};
+pub(crate) use task::{Factory, ThreadAssignment, WorkerTask};

@@ -4,13 +4,13 @@ use std::cell::RefCell;
 use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
-use crate::engine::Seat;
-use crate::linger::{LINGER, Luck};
+use crate::engine::WorkerHandle;
+use crate::spin::{SPIN_TIME, SpinBackoff};
 
 /// How long a worker runs jobs before timers, I/O and its neighbours get a turn.
 const SLICE: Duration = Duration::from_micros(500);
 
-/// How often a lingering worker looks before it offers its core to other threads.
+/// How often a spinning worker looks before it offers its core to other threads.
 const SPINS: usize = 32;
 
 /// Fewer jobs than this are not worth taking from a sender that is still at work.
@@ -113,19 +113,19 @@ pub(crate) fn defer_yields<T>(turn: impl FnOnce() -> T) -> T {
 /// Holds back for a moment if the worker has caught up with its senders. Taking each job as it comes
 /// would pull the mailbox out of the sender's cache every time.
 #[inline]
-pub(super) fn let_jobs_gather(seat: &Seat) {
-    if seat.has_thread_to_itself() && seat.is_at_senders_heels(FEW) {
+pub(super) fn let_jobs_gather(handle: &WorkerHandle) {
+    if handle.has_thread_to_itself() && handle.is_at_senders_heels(FEW) {
         (0..2).for_each(|_| std::thread::yield_now());
     }
 }
 
 /// Waits a moment for `claimed`, if `luck` says so, and says whether it came.
-pub(super) fn linger(luck: &mut Luck, claimed: impl Fn() -> bool) -> bool {
-    if !luck.is_worth_a_try() {
+pub(super) fn spin(spin_backoff: &mut SpinBackoff, claimed: impl Fn() -> bool) -> bool {
+    if !spin_backoff.is_worth_a_try() {
         return false;
     }
     let start = Instant::now();
-    while !claimed() && start.elapsed() < LINGER {
+    while !claimed() && start.elapsed() < SPIN_TIME {
         (0..SPINS).take_while(|_| !claimed()).for_each(|_| std::hint::spin_loop());
         // The sender may be waiting for this very core.
         if !claimed() {
@@ -133,6 +133,6 @@ pub(super) fn linger(luck: &mut Luck, claimed: impl Fn() -> bool) -> bool {
         }
     }
     let paid = claimed();
-    luck.note(paid);
+    spin_backoff.note(paid);
     paid
 }

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use actix::ResponseFuture;
 
-use super::Shift;
+use super::CurrentWorker;
 use super::pace::Slice;
-use crate::engine::{Seat, Started};
+use crate::engine::{Started, WorkerHandle};
 use crate::error::JobError;
 use crate::guard::{Guarded, unbudgeted};
-use crate::job::{ActorRef, Interruption, Refill, Response, Step, Ticket};
+use crate::job::{ActorRef, Interruption, JobRecord, Refill, Response, Step};
 use crate::report::JobState;
 
 type Wait = Guarded<ResponseFuture<()>>;
@@ -37,19 +37,19 @@ enum Stage {
 }
 
 pub(super) struct Runner {
-    pub(super) desk: Desk,
+    pub(super) current: CurrentJob,
     stage: Stage,
 }
 
 /// The part of the runner that a reply is delivered to, while the rest is borrowed.
-pub(super) struct Desk {
-    pub(super) shift: Rc<Shift>,
-    pub(super) seat: Seat,
+pub(super) struct CurrentJob {
+    pub(super) worker: Rc<CurrentWorker>,
+    pub(super) handle: WorkerHandle,
     /// The job that runs, with its attempt, unless it is plain.
-    ticket: Option<(Arc<Ticket>, usize)>,
+    record: Option<(Arc<JobRecord>, usize)>,
     /// The job whose attempt is over, until nothing of it is left on this worker.
-    leftover: Option<Arc<Ticket>>,
-    /// For middleware: how long this attempt waited, and since when it runs. The ticket of one that
+    leftover: Option<Arc<JobRecord>>,
+    /// For middleware: how long this attempt waited, and since when it runs. The record of one that
     /// has timed out may be in its next attempt already.
     times: Option<(Duration, Instant)>,
     /// What middleware asked to wait for after the last job.
@@ -61,11 +61,11 @@ pub(super) struct Desk {
 }
 
 impl Runner {
-    pub(super) fn new(shift: Rc<Shift>, seat: Seat) -> Self {
-        let desk = Desk {
-            shift,
-            seat,
-            ticket: None,
+    pub(super) fn new(worker: Rc<CurrentWorker>, handle: WorkerHandle) -> Self {
+        let current = CurrentJob {
+            worker,
+            handle,
+            record: None,
             leftover: None,
             times: None,
             waits: VecDeque::new(),
@@ -73,7 +73,7 @@ impl Runner {
             #[cfg(feature = "tracing")]
             span: None,
         };
-        Self { desk, stage: Stage::Free }
+        Self { current, stage: Stage::Free }
     }
 
     #[inline]
@@ -84,7 +84,7 @@ impl Runner {
     /// Whether it has neither a job nor a wait that follows one.
     #[inline]
     pub(super) fn is_free(&self) -> bool {
-        !self.has_job() && self.desk.waits.is_empty()
+        !self.has_job() && self.current.waits.is_empty()
     }
 
     /// Begins a job. A panic of the handler passes through, and the job stays for [`Runner::fail`].
@@ -93,63 +93,65 @@ impl Runner {
     #[inline]
     pub(super) fn start(&mut self, job: Started, actor: ActorRef<'_>, mut run: Option<&mut Slice>) {
         match job {
-            Started::Plain { number, mut parcel } => {
-                let (desk, message_type) = (&mut self.desk, parcel.message_type());
-                desk.shift.plain_job.set(Some((number, message_type)));
-                desk.seat.note_handler(false);
-                let refill: Refill<'_> = &mut |parcel| {
+            Started::Plain { number, mut boxed } => {
+                let (current, message_type) = (&mut self.current, boxed.message_type());
+                current.worker.plain_job.set(Some((number, message_type)));
+                current.handle.note_handler(false);
+                let refill: Refill<'_> = &mut |boxed| {
                     let Some(slice) = run.as_mut() else { return false };
                     if slice.is_over() {
                         return false;
                     }
-                    let Some(number) = desk.shift.core.continue_run(&desk.seat, parcel) else { return false };
-                    desk.shift.plain_job.set(Some((number, message_type)));
-                    desk.finished_a_job = true;
+                    let Some(number) = current.worker.engine.continue_run(&current.handle, boxed) else {
+                        return false;
+                    };
+                    current.worker.plain_job.set(Some((number, message_type)));
+                    current.finished_a_job = true;
                     slice.step();
                     true
                 };
-                match parcel.run(actor, refill) {
-                    Step::Delivered => self.desk.plain_succeeded(),
+                match boxed.run(actor, refill) {
+                    Step::Delivered => self.current.plain_succeeded(),
                     Step::Pending(response) => self.stage = Stage::Responding(Guarded::new(response)),
                 }
-                self.desk.seat.spares.keep(parcel);
-                self.desk.seat.note_handler(self.has_job());
+                self.current.handle.spares.keep(boxed);
+                self.current.handle.note_handler(self.has_job());
             }
-            Started::Ticket { ticket, attempt } => {
-                self.desk.ticket = Some((Arc::clone(&ticket), attempt));
-                self.desk.times = None;
-                self.desk.set_in_span(true);
-                match ticket.plan {
-                    None => self.call_handler(&ticket, attempt, actor),
+            Started::Record { record, attempt } => {
+                self.current.record = Some((Arc::clone(&record), attempt));
+                self.current.times = None;
+                self.current.set_in_span(true);
+                match record.plan {
+                    None => self.call_handler(&record, attempt, actor),
                     Some(_) => self.stage = Stage::Before(0, None),
                 }
             }
         }
     }
 
-    fn call_handler(&mut self, ticket: &Arc<Ticket>, attempt: usize, actor: ActorRef<'_>) {
-        let shift = Rc::clone(&self.desk.shift);
-        let config = &shift.core.config;
+    fn call_handler(&mut self, record: &Arc<JobRecord>, attempt: usize, actor: ActorRef<'_>) {
+        let worker = Rc::clone(&self.current.worker);
+        let config = &worker.engine.config;
         if !config.users.middleware.is_empty() {
-            self.desk.times = Some((ticket.info(&config.clock).waited, config.clock.now()));
+            self.current.times = Some((record.info(&config.clock).waited, config.clock.now()));
         }
-        self.desk.seat.note_handler(false);
-        let cloner = ticket.plan.as_ref().and_then(|plan| plan.cloner());
-        let ready = &mut || shift.core.start_timeout(ticket, attempt);
+        self.current.handle.note_handler(false);
+        let cloner = record.plan.as_ref().and_then(|plan| plan.cloner());
+        let ready = &mut || worker.engine.start_timeout(record, attempt);
         self.stage = Stage::Free;
-        match ticket.call.run(actor, cloner, ready, &mut |reply| self.desk.finish_ticket(Ok(reply))) {
+        match record.call.run(actor, cloner, ready, &mut |reply| self.current.finish_ticket(Ok(reply))) {
             Some(Step::Delivered) => {}
             Some(Step::Pending(response)) => self.stage = Stage::Responding(Guarded::new(response)),
             None => self.fail(JobError::Cancelled),
         }
         self.release_job();
-        self.desk.seat.note_handler(self.has_job());
+        self.current.handle.note_handler(self.has_job());
     }
 
     /// Notes that the last attempt's future, its late reply and any damaged actor have been dropped.
     #[inline]
     pub(super) fn release_job(&mut self) {
-        self.desk.leftover.take().inspect(|ticket| ticket.release());
+        self.current.leftover.take().inspect(|record| record.release());
     }
 
     /// Drives the job, and the waits that follow it, until the runner is free.
@@ -160,42 +162,42 @@ impl Runner {
     ) -> Poll<Result<(), Damage>> {
         while self.has_job() {
             self.heed_interruption()?;
-            let desk = &mut self.desk;
-            match (&mut self.stage, desk.ticket.clone()) {
+            let current = &mut self.current;
+            match (&mut self.stage, current.record.clone()) {
                 (Stage::Responding(response), _) => {
                     let actor = actor.as_mut().map(ActorRef::reborrow);
                     // Dropped unused, this gives back what the job spends of tokio's budget. So each job has as much
                     // as a task of its own would, and the slice decides when the worker yields.
                     let _refund = tokio::task::coop::poll_proceed(cx);
-                    ready!(response.poll(actor, cx, &mut |reply| desk.finish_ticket(Ok(reply))))
+                    ready!(response.poll(actor, cx, &mut |reply| current.finish_ticket(Ok(reply))))
                         .map_err(Damage::Crashed)?;
                     self.stage = Stage::Free;
                     self.release_job();
-                    if self.desk.shift.plain_job.get().is_some() {
-                        self.desk.plain_succeeded();
+                    if self.current.worker.plain_job.get().is_some() {
+                        self.current.plain_succeeded();
                     }
                 }
                 (Stage::Before(_, waiting @ Some(_)), _) => {
-                    ready!(waiting.as_mut().map_or(Poll::Ready(()), |wait| desk.poll_wait(wait, cx)));
+                    ready!(waiting.as_mut().map_or(Poll::Ready(()), |wait| current.poll_wait(wait, cx)));
                     *waiting = None;
                 }
-                (Stage::Before(index, wait), Some((ticket, attempt))) => {
-                    let core = &desk.shift.core;
-                    if let Some(middleware) = core.config.users.middleware.get(*index) {
-                        *wait = desk.ask(|| middleware.before(&ticket.info(&core.config.clock)));
+                (Stage::Before(index, wait), Some((record, attempt))) => {
+                    let engine = &current.worker.engine;
+                    if let Some(middleware) = engine.config.users.middleware.get(*index) {
+                        *wait = current.ask(|| middleware.before(&record.info(&engine.config.clock)));
                         *index += 1;
                     } else {
                         let Some(actor) = &mut actor else { return Poll::Pending };
-                        unbudgeted(|| self.call_handler(&ticket, attempt, actor.reborrow()));
+                        unbudgeted(|| self.call_handler(&record, attempt, actor.reborrow()));
                     }
                 }
                 _ => self.stage = Stage::Free,
             }
         }
-        while let Some(mut wait) = self.desk.waits.pop_front() {
-            let cut_short = self.desk.seat.is_retiring();
-            if !cut_short && self.desk.poll_wait(&mut wait, cx).is_pending() {
-                self.desk.waits.push_front(wait);
+        while let Some(mut wait) = self.current.waits.pop_front() {
+            let cut_short = self.current.handle.is_retiring();
+            if !cut_short && self.current.poll_wait(&mut wait, cx).is_pending() {
+                self.current.waits.push_front(wait);
                 return Poll::Pending;
             }
         }
@@ -204,9 +206,10 @@ impl Runner {
 
     /// Drops the job if it was cancelled or has timed out, as far as its response allows.
     pub(super) fn heed_interruption(&mut self) -> Result<(), Damage> {
-        let shift = &self.desk.shift;
-        let interrupted = self.has_job() && (self.desk.seat.is_interrupted() || shift.core.is_aborted());
-        let Some(error) = interrupted.then(|| shift.core.interruption(shift.id)).flatten() else {
+        let worker = &self.current.worker;
+        let interrupted =
+            self.has_job() && (self.current.handle.is_interrupted() || worker.engine.is_aborted());
+        let Some(error) = interrupted.then(|| worker.engine.interruption(worker.id)).flatten() else {
             return Ok(());
         };
         let how = if let Stage::Responding(response) = &self.stage {
@@ -215,7 +218,7 @@ impl Runner {
             Interruption::Drop
         };
         // Taking another job while a detached one runs on would be two at a time.
-        if how == Interruption::Impossible && !shift.core.is_aborted() {
+        if how == Interruption::Impossible && !worker.engine.is_aborted() {
             return Ok(());
         }
         self.fail(error);
@@ -229,65 +232,65 @@ impl Runner {
     /// Fails the job that it has, if any.
     pub(super) fn fail(&mut self, error: JobError) {
         self.stage = Stage::Free;
-        let desk = &mut self.desk;
-        let finished_a_job = desk.finished_a_job;
-        if let Some(job) = desk.shift.plain_job.get().and_then(|_| desk.shift.job()) {
-            desk.shift.plain_job.set(None);
-            desk.shift.core.plain_failed(&desk.seat, job, error);
+        let current = &mut self.current;
+        let finished_a_job = current.finished_a_job;
+        if let Some(job) = current.worker.plain_job.get().and_then(|_| current.worker.job()) {
+            current.worker.plain_job.set(None);
+            current.worker.engine.plain_failed(&current.handle, job, error);
         } else {
-            desk.finish_ticket(Err(error));
+            current.finish_ticket(Err(error));
         }
-        desk.finished_a_job = finished_a_job;
+        current.finished_a_job = finished_a_job;
     }
 }
 
-impl Desk {
+impl CurrentJob {
     #[inline]
     fn plain_succeeded(&mut self) {
-        self.shift.plain_job.set(None);
+        self.worker.plain_job.set(None);
         self.finished_a_job = true;
-        self.shift.core.plain_succeeded(&self.seat);
+        self.worker.engine.plain_succeeded(&self.handle);
     }
 
     fn finish_ticket(&mut self, outcome: Result<&mut dyn Any, JobError>) {
-        let Some((ticket, attempt)) = self.ticket.take() else { return };
+        let Some((record, attempt)) = self.record.take() else { return };
         self.finished_a_job = true;
-        if !self.shift.core.config.users.middleware.is_empty() {
-            self.tell_middleware(&ticket, attempt, outcome.as_deref());
+        if !self.worker.engine.config.users.middleware.is_empty() {
+            self.tell_middleware(&record, attempt, outcome.as_deref());
         }
         self.set_in_span(false);
-        self.shift.core.finish_attempt(&self.seat, &ticket, attempt, outcome);
-        self.leftover = Some(ticket);
+        self.worker.engine.finish_attempt(&self.handle, &record, attempt, outcome);
+        self.leftover = Some(record);
     }
 
-    fn tell_middleware(&mut self, ticket: &Ticket, attempt: usize, outcome: Result<&dyn Any, &JobError>) {
-        let core = &self.shift.core;
-        let error = core.interruption(self.shift.id).or_else(|| match outcome {
+    fn tell_middleware(&mut self, record: &JobRecord, attempt: usize, outcome: Result<&dyn Any, &JobError>) {
+        let engine = &self.worker.engine;
+        let error = engine.interruption(self.worker.id).or_else(|| match outcome {
             Ok(reply) => {
-                ticket.plan.as_ref().is_some_and(|plan| plan.is_failure(reply)).then_some(JobError::Failed)
+                record.plan.as_ref().is_some_and(|plan| plan.is_failure(reply)).then_some(JobError::Failed)
             }
             Err(error) => Some(error.clone()),
         });
-        let mut job = ticket.info(&core.config.clock);
+        let mut job = record.info(&engine.config.clock);
         (job.attempt, job.state) = (attempt, JobState::Running);
         if let Some((waited, since)) = self.times {
-            (job.waited, job.ran) = (waited, core.config.clock.now() - since);
+            (job.waited, job.ran) = (waited, engine.config.clock.now() - since);
         }
-        for middleware in core.config.users.middleware.iter().rev() {
+        for middleware in engine.config.users.middleware.iter().rev() {
             let wait = self.ask(|| middleware.after(&job, error.as_ref().map_or(Ok(()), Err)));
             self.waits.extend(wait);
         }
         if !self.waits.is_empty() {
-            core.detain(&self.seat);
+            engine.detain(&self.handle);
         }
     }
 
     fn ask(&self, middleware: impl FnOnce() -> Option<ResponseFuture<()>>) -> Option<Wait> {
-        self.shift.core.call_hook("middleware", middleware)?.map(Guarded::new)
+        self.worker.engine.call_hook("middleware", middleware)?.map(Guarded::new)
     }
 
     fn poll_wait(&self, wait: &mut Wait, cx: &mut Context<'_>) -> Poll<()> {
-        self.shift.core.call_hook("middleware", || wait.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
+        self.worker.engine.call_hook("middleware", || wait.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
     }
 
     /// Enters or leaves the span of the job's sender. It stays entered while the actor is polled, so
@@ -295,10 +298,10 @@ impl Desk {
     #[cfg(feature = "tracing")]
     pub(super) fn set_in_span(&mut self, inside: bool) {
         self.span = None;
-        let plan = self.ticket.as_ref().filter(|_| inside).and_then(|(ticket, _)| ticket.plan.as_ref());
+        let plan = self.record.as_ref().filter(|_| inside).and_then(|(record, _)| record.plan.as_ref());
         if let Some(span) = plan.and_then(|plan| plan.span.lock().clone()) {
             let enter = move || tracing::Span::clone(&span).entered();
-            self.span = self.shift.core.call_hook("tracing", enter).map(Guarded::new);
+            self.span = self.worker.engine.call_hook("tracing", enter).map(Guarded::new);
         }
     }
 

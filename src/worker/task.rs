@@ -11,19 +11,19 @@ use actix::{Actor, Context};
 use futures::future::LocalBoxFuture;
 use tokio::runtime::Handle;
 
-use super::Shift;
+use super::CurrentWorker;
 use super::ageing::Ageing;
 use super::context::RunningActor;
 use super::pace::give_way;
-use super::pump::{Exit, Life, Pump};
 use super::runner::Runner;
+use super::worker_loop::{Exit, Life, WorkerLoop};
 use crate::clock::Alarm;
-use crate::crew::Role;
-use crate::engine::{Command, Core};
+use crate::engine::{Command, Engine};
 use crate::error::{Cause, JobError};
 use crate::guard::{Guarded, catch, unbudgeted};
 use crate::report::Retirement;
 use crate::sync::Relaxed;
+use crate::worker_set::Role;
 
 type Build<W> = LocalBoxFuture<'static, Result<W, String>>;
 
@@ -31,8 +31,8 @@ type Build<W> = LocalBoxFuture<'static, Result<W, String>>;
 pub(crate) type Factory<W> = Guarded<Box<dyn Fn(usize) -> Build<W> + Send + Sync>>;
 
 /// A worker's place on a thread. Dropping it, however that comes about, tells the pool.
-pub(crate) struct Post {
-    core: Arc<Core>,
+pub(crate) struct ThreadAssignment {
+    engine: Arc<Engine>,
     id: usize,
     role: Role,
     thread: usize,
@@ -40,19 +40,19 @@ pub(crate) struct Post {
     delay: Option<Duration>,
 }
 
-impl Post {
-    pub(crate) fn new(core: Arc<Core>, id: usize, role: Role, thread: usize) -> Self {
-        core.assign_thread(id, thread);
-        Self { core, id, role, thread, delay: None }
+impl ThreadAssignment {
+    pub(crate) fn new(engine: Arc<Engine>, id: usize, role: Role, thread: usize) -> Self {
+        engine.assign_thread(id, thread);
+        Self { engine, id, role, thread, delay: None }
     }
 }
 
-impl Drop for Post {
+impl Drop for ThreadAssignment {
     fn drop(&mut self) {
-        let never_ran = || self.core.start_failed(self.id, "its arbiter stopped".to_owned());
-        let delay = self.delay.or_else(|| (!self.core.is_aborted()).then(never_ran)).unwrap_or_default();
-        self.core.command(Command::Vacated(self.thread));
-        self.core.task_ended(self.id, delay);
+        let never_ran = || self.engine.start_failed(self.id, "its arbiter stopped".to_owned());
+        let delay = self.delay.or_else(|| (!self.engine.is_aborted()).then(never_ran)).unwrap_or_default();
+        self.engine.command(Command::Vacated(self.thread));
+        self.engine.task_ended(self.id, delay);
     }
 }
 
@@ -68,48 +68,49 @@ enum Stage<W: Actor<Context = Context<W>>> {
 
 pub(crate) struct WorkerTask<W: Actor<Context = Context<W>>> {
     stage: Stage<W>,
-    /// Shared with the actor's context, for as long as that holds the pump.
-    pump: Rc<RefCell<Pump>>,
-    shift: Rc<Shift>,
+    /// Shared with the actor's context, for as long as that holds the loop.
+    worker_loop: Rc<RefCell<WorkerLoop>>,
+    worker: Rc<CurrentWorker>,
     factory: Arc<Factory<W>>,
     has_built: bool,
     /// An arbiter that stops drops its tasks outside its runtime, where users' code would find none.
     runtime: Option<Handle>,
     /// Last, so that the pool hears of the worker's end after everything else is dropped.
-    post: Post,
+    assignment: ThreadAssignment,
 }
 
 impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
-    pub(crate) fn new(mut post: Post, factory: Arc<Factory<W>>) -> Self {
-        post.delay = Some(Duration::ZERO);
-        let (core, id) = (&post.core, post.id);
-        let shift = Shift::new::<W>(Arc::clone(core), id);
-        let runner = Runner::new(Rc::clone(&shift), core.seat(id, post.thread));
-        let life = Life::new(Ageing::new(core, id, post.role, false), core.config.clock.now());
+    pub(crate) fn new(mut assignment: ThreadAssignment, factory: Arc<Factory<W>>) -> Self {
+        assignment.delay = Some(Duration::ZERO);
+        let (engine, id) = (&assignment.engine, assignment.id);
+        let worker = CurrentWorker::new::<W>(Arc::clone(engine), id);
+        let runner = Runner::new(Rc::clone(&worker), engine.handle(id, assignment.thread));
+        let life = Life::new(Ageing::new(engine, id, assignment.role, false), engine.config.clock.now());
         Self {
             stage: Stage::New,
-            pump: Rc::new(RefCell::new(Pump::new(runner, life))),
-            shift,
+            worker_loop: Rc::new(RefCell::new(WorkerLoop::new(runner, life))),
+            worker,
             factory,
             has_built: false,
             runtime: Handle::try_current().ok(),
-            post,
+            assignment,
         }
     }
 
     fn advance(&mut self, cx: &mut TaskContext<'_>) -> Poll<()> {
         loop {
-            let (core, id) = (&self.post.core, self.post.id);
-            let departs = || self.pump.borrow().runner.desk.seat.is_retiring() && core.depart(id);
+            let (engine, id) = (&self.assignment.engine, self.assignment.id);
+            let departs =
+                || self.worker_loop.borrow().runner.current.handle.is_retiring() && engine.depart(id);
             match &mut self.stage {
                 Stage::Gone => return Poll::Ready(()),
                 Stage::New => {
-                    self.pump.borrow().runner.desk.seat.set_waker(cx.waker());
+                    self.worker_loop.borrow().runner.current.handle.set_waker(cx.waker());
                     self.build();
                 }
                 Stage::Resting(..) if departs() => self.stage = Stage::Gone,
                 Stage::Resting(until, alarm) => {
-                    if !until.is_some_and(|until| until <= core.config.clock.now())
+                    if !until.is_some_and(|until| until <= engine.config.clock.now())
                         && !alarm.rings(*until, cx)
                     {
                         return Poll::Pending;
@@ -120,10 +121,10 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
                     Ok(Poll::Pending) if departs() => self.stage = Stage::Gone,
                     Ok(Poll::Pending) => return Poll::Pending,
                     Ok(Poll::Ready(Ok(actor))) => self.run(actor),
-                    Ok(Poll::Ready(Err(error))) | Err(error) => self.rest(core.start_failed(id, error)),
+                    Ok(Poll::Ready(Err(error))) | Err(error) => self.rest(engine.start_failed(id, error)),
                 },
                 Stage::Running(actor) => {
-                    let Some(exit) = poll_actor(actor, &self.pump, cx) else { return Poll::Pending };
+                    let Some(exit) = poll_actor(actor, &self.worker_loop, cx) else { return Poll::Pending };
                     self.end_life(exit);
                     if !matches!(self.stage, Stage::Gone) {
                         // Actors that end at once must not keep the thread from its other tasks.
@@ -136,54 +137,58 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
     }
 
     fn rest(&mut self, delay: Duration) {
-        self.stage = Stage::Resting(self.post.core.config.clock.after(delay), Alarm::default());
+        self.stage = Stage::Resting(self.assignment.engine.config.clock.after(delay), Alarm::default());
     }
 
     fn build(&mut self) {
-        match catch(|| unbudgeted(|| (self.factory)(self.post.id))) {
+        match catch(|| unbudgeted(|| (self.factory)(self.assignment.id))) {
             Ok(build) => self.stage = Stage::Building(Guarded::new(build)),
-            Err(panic) => self.rest(self.post.core.start_failed(self.post.id, panic)),
+            Err(panic) => self.rest(self.assignment.engine.start_failed(self.assignment.id, panic)),
         }
     }
 
     fn run(&mut self, actor: W) {
-        let Post { core, id, role, .. } = &self.post;
+        let ThreadAssignment { engine, id, role, .. } = &self.assignment;
         let first = !std::mem::replace(&mut self.has_built, true);
-        let mut pump = self.pump.borrow_mut();
-        let mut ageing = Ageing::new(core, *id, *role, first);
-        ageing.unused_since = pump.life.ageing.unused_since;
-        pump.life = Life::new(ageing, core.config.clock.now());
-        pump.runner.desk.finished_a_job = false;
-        drop(pump);
-        self.stage = Stage::Running(RunningActor::new(actor, &self.pump));
+        let mut worker_loop = self.worker_loop.borrow_mut();
+        let mut ageing = Ageing::new(engine, *id, *role, first);
+        ageing.unused_since = worker_loop.life.ageing.unused_since;
+        worker_loop.life = Life::new(ageing, engine.config.clock.now());
+        worker_loop.runner.current.finished_a_job = false;
+        drop(worker_loop);
+        self.stage = Stage::Running(RunningActor::new(actor, &self.worker_loop));
     }
 
     /// Reports how the actor ended, fails its job, disposes of it, and rests until the next is due.
     fn end_life(&mut self, exit: Exit) -> Duration {
-        let (core, id) = (Arc::clone(&self.post.core), self.post.id);
-        let mut pump = self.pump.borrow_mut();
+        let (engine, id) = (Arc::clone(&self.assignment.engine), self.assignment.id);
+        let mut worker_loop = self.worker_loop.borrow_mut();
         let delay = match &exit {
             Exit::Leave => Duration::ZERO,
             Exit::Recycle(reason) => {
-                core.worker_recycled(id, *reason);
+                engine.worker_recycled(id, *reason);
                 Duration::ZERO
             }
-            Exit::Crash(JobError::Panicked(panic)) if !pump.life.is_ready => {
-                core.start_failed(id, panic.clone())
+            Exit::Crash(JobError::Panicked(panic)) if !worker_loop.life.is_ready => {
+                engine.start_failed(id, panic.clone())
             }
-            Exit::Crash(_) if !pump.life.is_ready => {
-                core.start_failed(id, "it stopped while starting".to_owned())
+            Exit::Crash(_) if !worker_loop.life.is_ready => {
+                engine.start_failed(id, "it stopped while starting".to_owned())
             }
-            Exit::Crash(error) => core.worker_crashed(id, error.clone(), pump.record()),
+            Exit::Crash(error) => engine.worker_crashed(id, error.clone(), worker_loop.record()),
         };
-        pump.runner.fail(if let Exit::Crash(error) = &exit { error.clone() } else { JobError::Cancelled });
-        pump.step_aside();
-        drop(pump);
+        worker_loop.runner.fail(if let Exit::Crash(error) = &exit {
+            error.clone()
+        } else {
+            JobError::Cancelled
+        });
+        worker_loop.step_aside();
+        drop(worker_loop);
         if let Stage::Running(actor) = std::mem::replace(&mut self.stage, Stage::Gone) {
             let broken = matches!(exit, Exit::Crash(JobError::Panicked(_)));
-            actor.dispose(broken).for_each(|panic| core.log_panic("a worker's end", &panic));
+            actor.dispose(broken).for_each(|panic| engine.log_panic("a worker's end", &panic));
         }
-        self.pump.borrow_mut().runner.release_job();
+        self.worker_loop.borrow_mut().runner.release_job();
         if !matches!(exit, Exit::Leave) {
             self.rest(delay);
         }
@@ -194,22 +199,22 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
 /// Polls the actor once, and says whether its life is over.
 fn poll_actor<W: Actor<Context = Context<W>>>(
     actor: &mut RunningActor<W>,
-    pump: &Rc<RefCell<Pump>>,
+    worker_loop: &Rc<RefCell<WorkerLoop>>,
     cx: &mut TaskContext<'_>,
 ) -> Option<Exit> {
     let polled = catch(|| {
-        pump.borrow_mut().begin_poll();
-        let skip = pump.borrow().life.exit.is_some();
-        let stopped = !skip && actor.poll(pump, cx).is_ready();
-        let mut pump = pump.borrow_mut();
-        if pump.life.exit.is_none() && (stopped || !pump.had_turn) {
-            pump.poll_while_held(cx);
+        worker_loop.borrow_mut().begin_poll();
+        let skip = worker_loop.borrow().life.exit.is_some();
+        let stopped = !skip && actor.poll(worker_loop, cx).is_ready();
+        let mut worker_loop = worker_loop.borrow_mut();
+        if worker_loop.life.exit.is_none() && (stopped || !worker_loop.had_turn) {
+            worker_loop.poll_while_held(cx);
         }
         stopped
     });
-    let mut pump = pump.borrow_mut();
-    pump.runner.desk.set_in_span(false);
-    match (pump.life.exit.take(), polled) {
+    let mut worker_loop = worker_loop.borrow_mut();
+    worker_loop.runner.current.set_in_span(false);
+    match (worker_loop.life.exit.take(), polled) {
         (Some(Exit::Leave), _) => Some(Exit::Leave),
         (_, Err(panic)) => Some(Exit::Crash(JobError::Panicked(panic))),
         (None, Ok(true)) => Some(Exit::Crash(JobError::WorkerStopped)),
@@ -223,7 +228,7 @@ impl<W: Actor<Context = Context<W>>> Future for WorkerTask<W> {
     fn poll(self: Pin<&mut Self>, cx: &mut TaskContext<'_>) -> Poll<()> {
         let task = self.get_mut();
         task.set_on_thread(true);
-        let polled = Rc::clone(&task.shift).enter(|| task.advance(cx));
+        let polled = Rc::clone(&task.worker).enter(|| task.advance(cx));
         task.set_on_thread(false);
         polled
     }
@@ -231,10 +236,10 @@ impl<W: Actor<Context = Context<W>>> Future for WorkerTask<W> {
 
 impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
     fn set_on_thread(&self, on: bool) {
-        let (core, seat) = (&self.post.core, &self.pump.borrow().runner.desk.seat);
-        seat.thread.occupied.store(on, Relaxed);
-        if core.config.stuck_after.is_some() {
-            core.stamp(seat, on);
+        let (engine, handle) = (&self.assignment.engine, &self.worker_loop.borrow().runner.current.handle);
+        handle.thread.occupied.store(on, Relaxed);
+        if engine.config.stuck_after.is_some() {
+            engine.stamp(handle, on);
         }
     }
 }
@@ -245,19 +250,21 @@ impl<W: Actor<Context = Context<W>>> Drop for WorkerTask<W> {
         if matches!(self.stage, Stage::Gone) {
             return;
         }
-        let (core, id, runtime) = (Arc::clone(&self.post.core), self.post.id, self.runtime.take());
+        let (engine, id, runtime) =
+            (Arc::clone(&self.assignment.engine), self.assignment.id, self.runtime.take());
         // Entering panics on a thread whose locals are being destroyed.
         let _entered = catch(|| runtime.as_ref().map(Handle::enter));
-        if core.config.is_on_current_arbiter() {
-            core.abort(Cause::SystemStopped);
+        if engine.config.is_on_current_arbiter() {
+            engine.abort(Cause::SystemStopped);
         }
-        if core.is_aborted() {
-            core.retire(id, Retirement::Shutdown);
+        if engine.is_aborted() {
+            engine.retire(id, Retirement::Shutdown);
         }
-        self.post.delay = match self.stage {
+        self.assignment.delay = match self.stage {
             Stage::Running(_) => {
-                let exit = if core.is_aborted() { Exit::Leave } else { Exit::Crash(JobError::WorkerStopped) };
-                Some(Rc::clone(&self.shift).enter(|| self.end_life(exit)))
+                let exit =
+                    if engine.is_aborted() { Exit::Leave } else { Exit::Crash(JobError::WorkerStopped) };
+                Some(Rc::clone(&self.worker).enter(|| self.end_life(exit)))
             }
             _ => None,
         };

@@ -14,7 +14,7 @@ use futures::{FutureExt, Stream, StreamExt};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::alarm::alarm;
-use crate::engine::Core;
+use crate::engine::Engine;
 use crate::error::JobError;
 use crate::pool::{Completion, JobHandle, Pool};
 use crate::sync::Mutex;
@@ -37,7 +37,7 @@ use crate::sync::Mutex;
 /// ```
 #[must_use = "dropping a batch cancels its jobs"]
 pub struct Batch<R> {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     shared: Arc<Shared<R>>,
     jobs: FuturesUnordered<Member<R>>,
     /// The releases of jobs whose outcomes have been taken.
@@ -104,7 +104,7 @@ impl<W> Pool<W> {
         let state = Mutex::new(State { added: Vec::new(), next_index: 0, adders: 0 });
         let room = Semaphore::new(limit.min(Semaphore::MAX_PERMITS));
         Batch {
-            core: Arc::clone(&self.core),
+            engine: Arc::clone(&self.engine),
             shared: Arc::new(Shared { state, room, waker: AtomicWaker::new() }),
             jobs: FuturesUnordered::new(),
             unreleased: Vec::new(),
@@ -224,7 +224,7 @@ impl<R: 'static> Batch<R> {
 
     /// Takes an outcome, waiting at most `limit`.
     pub async fn next_within(&mut self, limit: Duration) -> BatchNext<R> {
-        let limit = pin!(alarm(Arc::clone(&self.core), limit));
+        let limit = pin!(alarm(Arc::clone(&self.engine), limit));
         match select(self.next(), limit).await {
             Either::Left((next, _)) => next.map_or(BatchNext::Never, BatchNext::Ready),
             Either::Right(_) => BatchNext::NotYet,

@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use actix::{Actor, Context, Handler, Message};
 
-use crate::engine::Patience;
+use crate::engine::WhenFull;
 use crate::error::{Refusal, Refused};
 use crate::pool::Pool;
 
@@ -64,7 +64,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         loop {
             let is_last = take_run(&mut run, &mut untaken);
             if let Err(reason) = self.send_run(&mut run) {
-                self.core.count_refusal();
+                self.engine.count_refusal();
                 return Err(refused(reason, run, untaken));
             }
             if is_last {
@@ -116,7 +116,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.core.try_tell_all::<W, M>(run, self.terms(Patience::Refuse))
+        self.engine.try_tell_all::<W, M>(run, self.terms(WhenFull::Refuse))
     }
 }
 

@@ -10,7 +10,7 @@ use futures::future::{Either, select};
 use futures::stream::{BoxStream, FuturesUnordered};
 
 use super::Source;
-use crate::engine::{Patience, Reservation, Terms};
+use crate::engine::{Reservation, Terms, WhenFull};
 use crate::guard::contain;
 use crate::job::Listener;
 use crate::pool::{JobHandle, Pool};
@@ -64,7 +64,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
             source: Some(source),
             pulled: FuturesUnordered::new(),
             count: 0,
-            changes: Some(self.core.changes()),
+            changes: Some(self.engine.changes()),
             turn: None,
         }
     }
@@ -84,7 +84,7 @@ impl<W, S: Source> Serve<W, S> {
         if let Some(letter) =
             self.source.as_mut().zip(receipt).and_then(|(source, receipt)| source.settle(receipt, outcome))
         {
-            self.pool.core.dead_letter(letter);
+            self.pool.engine.dead_letter(letter);
         }
     }
 
@@ -107,17 +107,17 @@ impl<W, S: Source> Serve<W, S> {
 
     /// How many jobs to pull now. With 0, the task is woken when that may have changed.
     fn room(&mut self, cx: &TaskContext<'_>) -> usize {
-        let core = &self.pool.core;
+        let engine = &self.pool.engine;
         let prefetch = self.source.as_ref().map_or(0, Source::prefetch);
-        let wanted = core.places().saturating_add(prefetch).saturating_sub(self.pulled.len());
-        let mut free = if self.turn.is_some() { 0 } else { core.free_room() };
+        let wanted = engine.places().saturating_add(prefetch).saturating_sub(self.pulled.len());
+        let mut free = if self.turn.is_some() { 0 } else { engine.free_room() };
         if wanted > 0 && free == 0 {
-            if self.turn.get_or_insert_with(|| Reservation::new(core, false)).poll(cx).is_pending() {
+            if self.turn.get_or_insert_with(|| Reservation::new(engine, false)).poll(cx).is_pending() {
                 return 0;
             }
             // The place is given up, since the source may have no job for it for a long time.
             self.turn = None;
-            free = core.free_room().max(1);
+            free = engine.free_room().max(1);
         }
         self.turn = None;
         wanted.min(free)
@@ -160,7 +160,7 @@ where
         let room = self.room(cx);
         let mut pulled_any = false;
         for left in (1..=room).rev().take(BATCH) {
-            let Some(source) = self.source.as_mut().filter(|_| self.pool.core.closed_by().is_none()) else {
+            let Some(source) = self.source.as_mut().filter(|_| self.pool.engine.closed_by().is_none()) else {
                 break;
             };
             match source.poll_pull(cx, left) {
@@ -172,7 +172,7 @@ where
                 Poll::Ready(Some((job, receipt))) => {
                     let options =
                         source.options(&job, &receipt).and_then(|options| options.raw.unless_empty());
-                    let terms = Terms::outside(Patience::Always);
+                    let terms = Terms::outside(WhenFull::Always);
                     let handle = self.pool.request(job, options, Listener::Source, terms).into();
                     self.pulled.push(Pulled { index: self.count, handle, receipt: Some(receipt) });
                     self.count += 1;
@@ -180,7 +180,7 @@ where
                 }
             }
         }
-        if self.pool.core.closed_by().is_some() {
+        if self.pool.engine.closed_by().is_some() {
             self.stop_pulling();
         }
         stirred || pulled_any

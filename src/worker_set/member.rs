@@ -1,4 +1,4 @@
-//! One worker's entry in the crew, and the sums over all of them.
+//! One worker's entry in the set, and the sums over all of them.
 
 use std::sync::Arc;
 use std::time::Duration;

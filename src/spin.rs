@@ -6,23 +6,23 @@
 
 use std::time::Duration;
 
-/// The longest that anything lingers.
-pub(crate) const LINGER: Duration = Duration::from_micros(40);
+/// The longest that anything spins.
+pub(crate) const SPIN_TIME: Duration = Duration::from_micros(40);
 
 /// The most chances that are passed up in a row.
 const MOST_SKIPS: u16 = 255;
 
-/// Whether lingering has paid lately.
+/// Whether spinning has paid lately.
 #[derive(Clone, Copy)]
-pub(crate) struct Luck {
+pub(crate) struct SpinBackoff {
     skips_left: u16,
     skips: u16,
 }
 
-impl Luck {
+impl SpinBackoff {
     pub(crate) const FRESH: Self = Self { skips_left: 0, skips: 0 };
 
-    /// Says whether to linger this time.
+    /// Says whether to spin this time.
     #[inline]
     pub(crate) fn is_worth_a_try(&mut self) -> bool {
         let worth_it = self.skips_left == 0;
@@ -41,14 +41,16 @@ impl Luck {
 mod tests {
     use super::*;
 
-    fn tries_in(chances: usize, luck: &mut Luck, pays: bool) -> usize {
-        (0..chances).filter(|_| luck.is_worth_a_try().then(|| luck.note(pays)).is_some()).count()
+    fn tries_in(chances: usize, spin_backoff: &mut SpinBackoff, pays: bool) -> usize {
+        (0..chances)
+            .filter(|_| spin_backoff.is_worth_a_try().then(|| spin_backoff.note(pays)).is_some())
+            .count()
     }
 
     #[test]
     fn lingering_in_vain_becomes_rare_and_comes_back_when_it_pays() {
-        let mut luck = Luck::FRESH;
-        assert!(tries_in(10_000, &mut luck, false) < 100);
-        assert!(tries_in(10_000, &mut luck, true) > 9_800);
+        let mut spin_backoff = SpinBackoff::FRESH;
+        assert!(tries_in(10_000, &mut spin_backoff, false) < 100);
+        assert!(tries_in(10_000, &mut spin_backoff, true) > 9_800);
     }
 }

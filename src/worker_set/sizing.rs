@@ -1,6 +1,6 @@
 //! How many workers there should be, and which ones go.
 
-use super::{Crew, Role, Stage, Tally};
+use super::{Role, Stage, Tally, WorkerSet};
 use crate::error::SizeError;
 use crate::report::Retirement;
 
@@ -77,7 +77,7 @@ impl Limits {
     }
 }
 
-impl Crew {
+impl WorkerSet {
     /// Sets the size. Growing calls retiring workers back first, and shrinking spares the busy.
     pub(crate) fn set_size(&mut self, size: usize, is_busy: impl Fn(usize) -> bool) {
         if size < self.tally.size {
@@ -121,53 +121,54 @@ impl Crew {
 mod tests {
     use super::*;
 
-    fn crew(size: usize, elastic: bool, overflow: usize) -> Crew {
-        let mut crew = Crew::new(Limits { bounds: Bounds { min: 1, max: 4 }, elastic, overflow });
-        crew.set_size(size, |_| false);
-        crew
+    fn set(size: usize, elastic: bool, overflow: usize) -> WorkerSet {
+        let mut set = WorkerSet::new(Limits { bounds: Bounds { min: 1, max: 4 }, elastic, overflow });
+        set.set_size(size, |_| false);
+        set
     }
 
-    fn growth(crew: &Crew, busy: usize, ready: usize, excess: usize) -> (usize, usize) {
-        crew.limits.growth(&crew.tally, Demand { busy, ready, excess })
+    fn growth(set: &WorkerSet, busy: usize, ready: usize, excess: usize) -> (usize, usize) {
+        set.limits.growth(&set.tally, Demand { busy, ready, excess })
     }
 
     #[test]
     fn an_elastic_crew_grows_by_the_jobs_that_would_wait() {
-        let crew = crew(2, true, 0);
-        assert_eq!(growth(&crew, 1, 1, 0), (0, 0));
-        assert_eq!(growth(&crew, 2, 1, 0), (1, 0));
-        assert_eq!(growth(&crew, 2, 100, 0), (2, 0));
-        assert_eq!(growth(&crew, 5, 0, 0), (0, 0));
+        let set = set(2, true, 0);
+        assert_eq!(growth(&set, 1, 1, 0), (0, 0));
+        assert_eq!(growth(&set, 2, 1, 0), (1, 0));
+        assert_eq!(growth(&set, 2, 100, 0), (2, 0));
+        assert_eq!(growth(&set, 5, 0, 0), (0, 0));
     }
 
     #[test]
     fn overflow_workers_start_only_for_jobs_beyond_the_capacity() {
-        let crew = crew(2, false, 3);
-        assert_eq!(growth(&crew, 2, 8, 2), (0, 0));
-        assert_eq!(growth(&crew, 2, 9, 3), (0, 1));
-        assert_eq!(growth(&crew, 2, 100, 94), (0, 3));
+        let set = set(2, false, 3);
+        assert_eq!(growth(&set, 2, 8, 2), (0, 0));
+        assert_eq!(growth(&set, 2, 9, 3), (0, 1));
+        assert_eq!(growth(&set, 2, 100, 94), (0, 3));
     }
 
     #[test]
     fn only_a_surplus_above_the_minimum_is_spared() {
-        let spare =
-            |crew: &Crew, busy, ready| crew.limits.can_spare(&crew.tally, Demand { busy, ready, excess: 0 });
-        assert!(spare(&crew(2, true, 0), 1, 0) && spare(&crew(3, true, 0), 1, 1));
+        let spare = |set: &WorkerSet, busy, ready| {
+            set.limits.can_spare(&set.tally, Demand { busy, ready, excess: 0 })
+        };
+        assert!(spare(&set(2, true, 0), 1, 0) && spare(&set(3, true, 0), 1, 1));
         assert!(
-            !spare(&crew(2, true, 0), 1, 1)
-                && !spare(&crew(1, true, 0), 0, 0)
-                && !spare(&crew(2, false, 0), 0, 0)
+            !spare(&set(2, true, 0), 1, 1)
+                && !spare(&set(1, true, 0), 0, 0)
+                && !spare(&set(2, false, 0), 0, 0)
         );
     }
 
     #[test]
     fn shrinking_spares_the_busy_and_growing_calls_back() {
-        let mut crew = crew(4, false, 0);
-        crew.set_size(2, |id| id == 3);
-        assert_eq!(crew.ids_where(|_, member| member.retiring.is_some()), [1, 2]);
-        crew.update(1, |member| member.stage = Stage::Leaving);
-        crew.set_size(4, |_| false);
-        assert_eq!(crew.ids_where(|_, member| member.is_sized()), [0, 2, 3, 4]);
+        let mut set = set(4, false, 0);
+        set.set_size(2, |id| id == 3);
+        assert_eq!(set.ids_where(|_, member| member.retiring.is_some()), [1, 2]);
+        set.update(1, |member| member.stage = Stage::Leaving);
+        set.set_size(4, |_| false);
+        assert_eq!(set.ids_where(|_, member| member.is_sized()), [0, 2, 3, 4]);
     }
 
     #[test]

@@ -20,7 +20,7 @@ pub(crate) struct Category {
     pub(crate) stats: Mutex<CategoryStats>,
 }
 
-pub(crate) struct Plan {
+pub(crate) struct ResolvedOptions {
     pub(crate) sent: Instant,
     pub(crate) timeout: Duration,
     pub(crate) delay: Duration,
@@ -44,7 +44,7 @@ pub(crate) struct Plan {
     pub(crate) span: Mutex<Option<Arc<tracing::Span>>>,
 }
 
-impl Plan {
+impl ResolvedOptions {
     pub(crate) fn new(
         options: RawOptions,
         message: &dyn Any,

@@ -11,9 +11,9 @@ use crate::sync::{AtomicU64, Relaxed, SeqCst};
 ///
 /// They share a word, so that a job is accepted either before a flag is raised or not at all.
 #[derive(Clone, Copy)]
-pub(crate) struct Intake(u64);
+pub(crate) struct AdmissionWord(u64);
 
-impl Intake {
+impl AdmissionWord {
     /// Only jobs from inside the pool are accepted.
     pub(crate) const CLOSED: u64 = 1;
     /// As `CLOSED`, until the pool is at rest.
@@ -37,7 +37,7 @@ impl Intake {
 
 #[derive(Default)]
 struct SenderSide {
-    intake: AtomicU64,
+    word: AtomicU64,
     /// Some earlier count of ended jobs, which spares most senders a look at the workers' lines.
     ended_seen: AtomicU64,
 }
@@ -51,22 +51,22 @@ struct Stripe {
 }
 
 #[derive(Default)]
-struct Mishaps {
+struct FailureCounts {
     /// Attempts that did not succeed.
     interrupted: AtomicU64,
     /// Jobs that did not succeed. One that was running is counted as interrupted first.
     failed: AtomicU64,
 }
 
-pub(crate) struct Ledger {
+pub(crate) struct JobCounts {
     senders: CachePadded<SenderSide>,
     stripes: Box<[CachePadded<Stripe>]>,
-    mishaps: CachePadded<Mishaps>,
+    mishaps: CachePadded<FailureCounts>,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Counts {
-    pub(crate) intake: Intake,
+    pub(crate) word: AdmissionWord,
     pub(crate) succeeded: u64,
     pub(crate) failed: u64,
     /// Jobs that have not ended.
@@ -77,13 +77,13 @@ pub(crate) struct Counts {
 
 impl Counts {
     /// Leaves out the jobs that were accepted after `earlier`.
-    pub(crate) fn without_jobs_since(self, earlier: Intake) -> Self {
-        let newer = (self.intake.accepted() - earlier.accepted()) as usize;
+    pub(crate) fn without_jobs_since(self, earlier: AdmissionWord) -> Self {
+        let newer = (self.word.accepted() - earlier.accepted()) as usize;
         Self { live: self.live.saturating_sub(newer), waiting: self.waiting.saturating_sub(newer), ..self }
     }
 }
 
-impl Ledger {
+impl JobCounts {
     pub(crate) fn new(stripes: usize) -> Self {
         let stripes = (0..stripes.max(1)).map(|_| CachePadded::default()).collect();
         Self { senders: CachePadded::default(), stripes, mishaps: CachePadded::default() }
@@ -95,38 +95,38 @@ impl Ledger {
     }
 
     #[inline]
-    pub(crate) fn intake(&self) -> Intake {
-        Intake(self.senders.intake.load(SeqCst))
+    pub(crate) fn word(&self) -> AdmissionWord {
+        AdmissionWord(self.senders.word.load(SeqCst))
     }
 
     /// At least as many as the jobs that had not ended at `intake`.
     #[inline]
-    pub(crate) fn live_at_most(&self, intake: Intake) -> u64 {
-        intake.accepted().saturating_sub(self.senders.ended_seen.load(Relaxed))
+    pub(crate) fn live_at_most(&self, word: AdmissionWord) -> u64 {
+        word.accepted().saturating_sub(self.senders.ended_seen.load(Relaxed))
     }
 
     /// Accepts `n` jobs unless the intake has changed since `seen`, and gives the first one's number.
     #[inline]
-    pub(crate) fn accept(&self, seen: Intake, n: usize) -> Option<u64> {
-        self.replace(seen, seen.0 + ((n as u64) << Intake::SHIFT)).then(|| seen.accepted() + 1)
+    pub(crate) fn accept(&self, seen: AdmissionWord, n: usize) -> Option<u64> {
+        self.replace(seen, seen.0 + ((n as u64) << AdmissionWord::SHIFT)).then(|| seen.accepted() + 1)
     }
 
     /// Raises and lowers flags, unless the intake has changed since `seen`.
-    pub(crate) fn switch(&self, seen: Intake, raise: u64, lower: u64) -> bool {
+    pub(crate) fn switch(&self, seen: AdmissionWord, raise: u64, lower: u64) -> bool {
         self.replace(seen, (seen.0 | raise) & !lower)
     }
 
     #[inline]
-    fn replace(&self, seen: Intake, word: u64) -> bool {
-        self.senders.intake.compare_exchange(seen.0, word, SeqCst, SeqCst).is_ok()
+    fn replace(&self, seen: AdmissionWord, word: u64) -> bool {
+        self.senders.word.compare_exchange(seen.0, word, SeqCst, SeqCst).is_ok()
     }
 
     pub(crate) fn raise(&self, flags: u64) {
-        self.senders.intake.fetch_or(flags, SeqCst);
+        self.senders.word.fetch_or(flags, SeqCst);
     }
 
     pub(crate) fn lower(&self, flags: u64) {
-        self.senders.intake.fetch_and(!flags, SeqCst);
+        self.senders.word.fetch_and(!flags, SeqCst);
     }
 
     #[inline]
@@ -166,10 +166,10 @@ impl Ledger {
         let succeeded = succeeded + handovers;
         let started = sum(|stripe| &stripe.started) + handovers;
         let interrupted = self.mishaps.interrupted.load(SeqCst);
-        let intake = self.intake();
-        let live = intake.accepted().saturating_sub(succeeded + failed);
-        let waiting = (intake.accepted() + interrupted).saturating_sub(started + failed).min(live);
-        Counts { intake, succeeded, failed, live: live as usize, waiting: waiting as usize }
+        let word = self.word();
+        let live = word.accepted().saturating_sub(succeeded + failed);
+        let waiting = (word.accepted() + interrupted).saturating_sub(started + failed).min(live);
+        Counts { word, succeeded, failed, live: live as usize, waiting: waiting as usize }
     }
 
     /// Lets later senders start from these counts.

@@ -5,31 +5,31 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::engine::Core;
+use crate::engine::Engine;
 use crate::report::{JobInfo, JobState};
 
 thread_local! {
-    static CURRENT: RefCell<Option<Rc<Shift>>> = const { RefCell::new(None) };
+    static CURRENT: RefCell<Option<Rc<CurrentWorker>>> = const { RefCell::new(None) };
 }
 
 /// What a worker's own code may know about it.
-pub(crate) struct Shift {
-    pub(crate) core: Arc<Core>,
+pub(crate) struct CurrentWorker {
+    pub(crate) engine: Arc<Engine>,
     pub(crate) id: usize,
     actor_type: TypeId,
     /// The number and message type of the plain job that it runs.
     pub(super) plain_job: Cell<Option<(u64, &'static str)>>,
 }
 
-impl Shift {
-    pub(super) fn new<W: 'static>(core: Arc<Core>, id: usize) -> Rc<Self> {
-        Rc::new(Self { core, id, actor_type: TypeId::of::<W>(), plain_job: Cell::new(None) })
+impl CurrentWorker {
+    pub(super) fn new<W: 'static>(engine: Arc<Engine>, id: usize) -> Rc<Self> {
+        Rc::new(Self { engine, id, actor_type: TypeId::of::<W>(), plain_job: Cell::new(None) })
     }
 
     /// Asks the worker that is being polled, if there is one and its actor is a `W`.
     pub(crate) fn with_current<W: 'static, T>(ask: impl FnOnce(&Self) -> T) -> Option<T> {
-        let current = |shift: &RefCell<Option<Rc<Self>>>| {
-            shift.borrow().as_deref().filter(|shift| shift.actor_type == TypeId::of::<W>()).map(ask)
+        let current = |worker: &RefCell<Option<Rc<Self>>>| {
+            worker.borrow().as_deref().filter(|worker| worker.actor_type == TypeId::of::<W>()).map(ask)
         };
         CURRENT.try_with(current).ok().flatten()
     }
@@ -45,7 +45,7 @@ impl Shift {
     pub(crate) fn job(&self) -> Option<JobInfo> {
         match self.plain_job.get() {
             Some((number, message_type)) => Some(JobInfo::plain(number, message_type, JobState::Running, 1)),
-            None => self.core.running_ticket(self.id).map(|ticket| ticket.info(&self.core.config.clock)),
+            None => self.engine.running_ticket(self.id).map(|record| record.info(&self.engine.config.clock)),
         }
     }
 }

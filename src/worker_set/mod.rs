@@ -15,7 +15,7 @@ pub(crate) use sizing::{Bounds, Demand, Limits};
 use crate::policy::CrashWindow;
 use crate::report::{Event, Retirement};
 
-pub(crate) struct Crew {
+pub(crate) struct WorkerSet {
     members: Vec<Option<Member>>,
     free_ids: BTreeSet<usize>,
     starting: BTreeSet<usize>,
@@ -33,7 +33,7 @@ pub(crate) struct Crew {
     pub(crate) effects: Effects,
 }
 
-/// What the engine must see to once it has let go of the crew.
+/// What the engine must see to once it has let go of the set.
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) touched: Vec<usize>,
@@ -41,7 +41,7 @@ pub(crate) struct Effects {
     pub(crate) released: Vec<Arc<Change>>,
 }
 
-impl Crew {
+impl WorkerSet {
     pub(crate) fn new(limits: Limits) -> Self {
         Self {
             members: Vec::new(),

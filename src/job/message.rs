@@ -1,7 +1,7 @@
 //! Plain jobs, kept without an allocation each.
 //!
-//! In a mailbox, the messages of one type lie side by side in a [`Stock`]. A worker moves the next
-//! one into a [`Parcel`], a box that it uses again for the next message of that type.
+//! In a mailbox, the messages of one type lie side by side in a [`TypedQueue`]. A worker moves the next
+//! one into a [`MessageBox`], a box that it uses again for the next message of that type.
 
 use std::any::{Any, type_name};
 use std::collections::VecDeque;
@@ -12,28 +12,28 @@ use actix::{Actor, AsyncContext, Context, Handler, Message};
 use super::response::{ActorRef, Step, handle};
 use crate::report::Erased;
 
-/// Ends the job that has just run and starts another, by filling an empty parcel. Says whether it did.
+/// Ends the job that has just run and starts another, by filling an empty box. Says whether it did.
 pub(crate) type Refill<'a> = &'a mut dyn FnMut(&mut dyn Any) -> bool;
 
 /// One message for one type of worker.
-pub(crate) trait Parcel: Any + Send {
+pub(crate) trait MessageBox: Any + Send {
     /// Runs the message, and then the next for as long as each ends at once and `refill` has one.
     fn run(&mut self, actor: ActorRef<'_>, refill: Refill<'_>) -> Step;
     fn take_message(&mut self) -> Option<Erased>;
     fn message_type(&self) -> &'static str;
 }
 
-struct ParcelOf<W, M>(Option<M>, PhantomData<fn(W)>);
+struct MessageBoxOf<W, M>(Option<M>, PhantomData<fn(W)>);
 
-pub(crate) fn parcel<W, M>(message: M) -> Box<dyn Parcel>
+pub(crate) fn boxed<W, M>(message: M) -> Box<dyn MessageBox>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message + Send + 'static,
 {
-    Box::new(ParcelOf::<W, M>(Some(message), PhantomData))
+    Box::new(MessageBoxOf::<W, M>(Some(message), PhantomData))
 }
 
-impl<W, M> Parcel for ParcelOf<W, M>
+impl<W, M> MessageBox for MessageBoxOf<W, M>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message + Send + 'static,
@@ -58,15 +58,15 @@ where
     }
 }
 
-/// A worker's empty parcels.
+/// A worker's empty boxes.
 #[derive(Default)]
-pub(crate) struct Spares(Vec<Box<dyn Parcel>>);
+pub(crate) struct SpareBoxes(Vec<Box<dyn MessageBox>>);
 
-impl Spares {
+impl SpareBoxes {
     const MOST: usize = 8;
 
     #[inline]
-    pub(crate) fn keep(&mut self, empty: Box<dyn Parcel>) {
+    pub(crate) fn keep(&mut self, empty: Box<dyn MessageBox>) {
         if self.0.len() == Self::MOST {
             self.0.remove(0);
         }
@@ -75,61 +75,61 @@ impl Spares {
 }
 
 /// A queue of messages of one type.
-pub(crate) trait Stock: Any + Send {
-    fn pop(&mut self, spares: &mut Spares) -> Box<dyn Parcel>;
-    /// Pops into an empty parcel, if that is of this stock's type.
-    fn refill(&mut self, parcel: &mut dyn Any) -> bool;
-    /// Moves the first `count` messages to the end of their stock among `stocks`, and gives its index.
-    fn move_to(&mut self, count: usize, stocks: &mut Vec<Box<dyn Stock>>) -> usize;
+pub(crate) trait TypedQueue: Any + Send {
+    fn pop(&mut self, spares: &mut SpareBoxes) -> Box<dyn MessageBox>;
+    /// Pops into an empty box, if that is of this queue's type.
+    fn refill(&mut self, boxed: &mut dyn Any) -> bool;
+    /// Moves the first `count` messages to the end of their typed queue among `queues`, and gives its index.
+    fn move_to(&mut self, count: usize, queues: &mut Vec<Box<dyn TypedQueue>>) -> usize;
     fn allocated_bytes(&self) -> usize;
 }
 
-pub(crate) struct StockOf<W, M>(VecDeque<M>, PhantomData<fn(W)>);
+pub(crate) struct TypedQueueOf<W, M>(VecDeque<M>, PhantomData<fn(W)>);
 
-impl<W, M> StockOf<W, M>
+impl<W, M> TypedQueueOf<W, M>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message + Send + 'static,
 {
-    /// Lets `add` fill the stock of this type among `stocks`, a new one if need be, and gives its index.
+    /// Lets `add` fill the typed queue of this type among `queues`, a new one if need be, and gives its index.
     #[inline]
-    pub(crate) fn fill(stocks: &mut Vec<Box<dyn Stock>>, add: impl FnOnce(&mut VecDeque<M>)) -> usize {
-        for (index, stock) in stocks.iter_mut().enumerate() {
-            if let Some(Self(messages, _)) = (&mut **stock as &mut dyn Any).downcast_mut() {
+    pub(crate) fn fill(queues: &mut Vec<Box<dyn TypedQueue>>, add: impl FnOnce(&mut VecDeque<M>)) -> usize {
+        for (index, queue) in queues.iter_mut().enumerate() {
+            if let Some(Self(messages, _)) = (&mut **queue as &mut dyn Any).downcast_mut() {
                 add(messages);
                 return index;
             }
         }
         let mut messages = VecDeque::new();
         add(&mut messages);
-        stocks.reserve_exact(1);
-        stocks.push(Box::new(Self(messages, PhantomData)));
-        stocks.len() - 1
+        queues.reserve_exact(1);
+        queues.push(Box::new(Self(messages, PhantomData)));
+        queues.len() - 1
     }
 }
 
-impl<W, M> Stock for StockOf<W, M>
+impl<W, M> TypedQueue for TypedQueueOf<W, M>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message + Send + 'static,
 {
-    fn pop(&mut self, spares: &mut Spares) -> Box<dyn Parcel> {
+    fn pop(&mut self, spares: &mut SpareBoxes) -> Box<dyn MessageBox> {
         let message = self.0.pop_front().expect("a queue counts the messages in each stock");
         for (index, spare) in spares.0.iter_mut().enumerate().rev() {
-            if let Some(spare) = (&mut **spare as &mut dyn Any).downcast_mut::<ParcelOf<W, M>>() {
+            if let Some(spare) = (&mut **spare as &mut dyn Any).downcast_mut::<MessageBoxOf<W, M>>() {
                 spare.0 = Some(message);
                 return spares.0.swap_remove(index);
             }
         }
-        parcel::<W, M>(message)
+        boxed::<W, M>(message)
     }
 
-    fn refill(&mut self, parcel: &mut dyn Any) -> bool {
-        parcel.downcast_mut::<ParcelOf<W, M>>().map(|parcel| parcel.0 = self.0.pop_front()).is_some()
+    fn refill(&mut self, boxed: &mut dyn Any) -> bool {
+        boxed.downcast_mut::<MessageBoxOf<W, M>>().map(|boxed| boxed.0 = self.0.pop_front()).is_some()
     }
 
-    fn move_to(&mut self, count: usize, stocks: &mut Vec<Box<dyn Stock>>) -> usize {
-        Self::fill(stocks, |messages| messages.extend(self.0.drain(..count)))
+    fn move_to(&mut self, count: usize, queues: &mut Vec<Box<dyn TypedQueue>>) -> usize {
+        Self::fill(queues, |messages| messages.extend(self.0.drain(..count)))
     }
 
     fn allocated_bytes(&self) -> usize {

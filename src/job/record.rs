@@ -10,7 +10,7 @@ use futures::channel::oneshot;
 use futures::future::AbortHandle;
 
 use super::call::{Call, CallOf};
-use super::plan::Plan;
+use super::resolved::ResolvedOptions;
 use crate::clock::Clock;
 use crate::error::{JobError, Refusal, Refused};
 use crate::report::{JobInfo, JobState};
@@ -19,15 +19,15 @@ use crate::sync::{AtomicU64, Mutex, Relaxed};
 /// Names one timer: when it is due, and which of those due then.
 pub(crate) type TimerKey = (Instant, u64);
 
-pub(crate) struct Ticket<C: ?Sized = dyn Call> {
-    /// Written once, under the `state` lock, before the ticket enters a queue.
+pub(crate) struct JobRecord<C: ?Sized = dyn Call> {
+    /// Written once, under the `state` lock, before the record enters a queue.
     number: AtomicU64,
-    pub(crate) plan: Option<Box<Plan>>,
+    pub(crate) plan: Option<Box<ResolvedOptions>>,
     pub(crate) state: Mutex<State>,
     pub(crate) call: C,
 }
 
-/// Whoever moves a ticket to `Ended`, under its lock, is the one who ends the job.
+/// Whoever moves a record to `Ended`, under its lock, is the one who ends the job.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Phase {
     /// Not accepted yet: its sender may be waiting for room.
@@ -69,19 +69,19 @@ pub(crate) struct State {
     pub(crate) worker: usize,
     pub(crate) waker: Option<Waker>,
     pub(crate) error: Option<Box<JobError>>,
-    pub(crate) track: Option<Box<Track>>,
+    pub(crate) track: Option<Box<JobExtras>>,
 }
 
-/// The state that only some tickets need.
+/// The state that only some records need.
 #[derive(Default)]
-pub(crate) struct Track {
+pub(crate) struct JobExtras {
     /// Its place among the senders that wait for room.
     pub(crate) turn: Option<u64>,
     /// The worker whose queue in the backlog it last entered.
     pub(crate) tied_to: Option<usize>,
     /// It counts as held: something other than a lack of workers keeps it waiting.
     pub(crate) held: bool,
-    /// Attempts whose workers have not let go. An interrupted attempt lingers here.
+    /// Attempts whose workers have not let go. An interrupted attempt spins here.
     pub(crate) executing: usize,
     /// A backoff that has not been put on a timer yet.
     pub(crate) backoff: Option<Duration>,
@@ -102,7 +102,7 @@ pub(crate) struct Track {
 }
 
 impl State {
-    pub(crate) fn track(&mut self) -> &mut Track {
+    pub(crate) fn track(&mut self) -> &mut JobExtras {
         self.track.get_or_insert_default()
     }
 
@@ -115,10 +115,10 @@ impl State {
     }
 }
 
-impl Ticket {
+impl JobRecord {
     pub(crate) fn new<W, M>(
         message: M,
-        plan: Option<Box<Plan>>,
+        plan: Option<Box<ResolvedOptions>>,
         listener: Listener,
         relay: Option<OneshotSender<M::Result>>,
     ) -> Arc<Self>
@@ -141,7 +141,7 @@ impl Ticket {
             track: None,
         };
         let call = CallOf::<W, M>::new(message, relay);
-        Arc::new(Ticket { number: AtomicU64::new(0), plan, state: Mutex::new(state), call })
+        Arc::new(JobRecord { number: AtomicU64::new(0), plan, state: Mutex::new(state), call })
     }
 
     #[inline]
@@ -188,7 +188,7 @@ impl Ticket {
         self.state.lock().phase == Phase::Ended
     }
 
-    /// Takes the message back out of a ticket that was refused.
+    /// Takes the message back out of a record that was refused.
     pub(crate) fn refused<M: 'static>(&self, reason: Refusal) -> Refused<M> {
         let message = self.call.take_message().and_then(|message| message.downcast().ok());
         Refused { reason, message: *message.expect("a refused ticket keeps its message for its sender") }

@@ -8,15 +8,15 @@ use std::time::Instant;
 use actix::{Actor, ActorFuture, AsyncContext, Context};
 
 use super::ageing::Ageing;
-use super::pace::{Slice, let_jobs_gather, linger};
+use super::pace::{Slice, let_jobs_gather, spin};
 use super::runner::{Damage, Runner};
 use crate::engine::Started;
 use crate::error::JobError;
 use crate::guard::unbudgeted;
 use crate::job::ActorRef;
-use crate::linger::Luck;
 use crate::policy::Record;
 use crate::report::Retirement;
+use crate::spin::SpinBackoff;
 
 /// Why an actor's life ends.
 pub(super) enum Exit {
@@ -35,10 +35,10 @@ impl From<Damage> for Exit {
     }
 }
 
-pub(super) struct Pump {
+pub(super) struct WorkerLoop {
     pub(super) runner: Runner,
     pub(super) life: Life,
-    luck: Luck,
+    spin_backoff: SpinBackoff,
     slice: Slice,
     /// It owes the pool step 7 of the wake-up protocol.
     was_idle: bool,
@@ -62,26 +62,33 @@ impl Life {
     }
 }
 
-impl Pump {
+impl WorkerLoop {
     pub(super) fn new(runner: Runner, life: Life) -> Self {
-        Self { runner, life, luck: Luck::FRESH, slice: Slice::new(), was_idle: true, had_turn: false }
+        Self {
+            runner,
+            life,
+            spin_backoff: SpinBackoff::FRESH,
+            slice: Slice::new(),
+            was_idle: true,
+            had_turn: false,
+        }
     }
 
     pub(super) fn record(&self) -> Record {
-        let age = self.runner.desk.shift.core.config.clock.now() - self.life.born;
-        Record { age, took_a_job: self.life.took_a_job, finished_a_job: self.runner.desk.finished_a_job }
+        let age = self.runner.current.worker.engine.config.clock.now() - self.life.born;
+        Record { age, took_a_job: self.life.took_a_job, finished_a_job: self.runner.current.finished_a_job }
     }
 
     /// Comes before each poll of the actor, so that an interrupted job's futures get no further.
     pub(super) fn begin_poll(&mut self) {
         self.slice.renew();
         self.had_turn = false;
-        self.runner.desk.seat.note_poll();
-        self.runner.desk.set_in_span(true);
+        self.runner.current.handle.note_poll();
+        self.runner.current.set_in_span(true);
         let interrupted = self.runner.heed_interruption();
-        let shift = &self.runner.desk.shift;
-        if shift.core.is_aborted() {
-            shift.core.retire(shift.id, Retirement::Shutdown);
+        let worker = &self.runner.current.worker;
+        if worker.engine.is_aborted() {
+            worker.engine.retire(worker.id, Retirement::Shutdown);
             self.depart();
         } else if let Err(damage) = interrupted {
             self.life.exit = Some(damage.into());
@@ -93,25 +100,25 @@ impl Pump {
         if let Poll::Ready(Err(damage)) = self.runner.poll(None, cx) {
             self.life.exit = Some(damage.into());
         }
-        if !self.life.is_ready && self.runner.desk.seat.is_retiring() {
+        if !self.life.is_ready && self.runner.current.handle.is_retiring() {
             self.depart();
         } else if self.life.is_ready && !self.runner.has_job() {
-            self.runner.desk.shift.core.detain(&self.runner.desk.seat);
+            self.runner.current.worker.engine.detain(&self.runner.current.handle);
         }
         self.step_aside();
     }
 
     /// The worker takes no job for now, so others must see to what it would have.
     pub(super) fn step_aside(&mut self) {
-        let desk = &self.runner.desk;
+        let current = &self.runner.current;
         self.was_idle = true;
-        desk.shift.core.stop_idling(&desk.seat);
-        desk.shift.core.check_rest();
+        current.worker.engine.stop_idling(&current.handle);
+        current.worker.engine.check_rest();
     }
 
     fn depart(&mut self) {
-        let shift = &self.runner.desk.shift;
-        if shift.core.depart(shift.id) {
+        let worker = &self.runner.current.worker;
+        if worker.engine.depart(worker.id) {
             self.life.exit = Some(Exit::Leave);
         }
     }
@@ -125,7 +132,7 @@ impl Pump {
     ) {
         if !self.life.is_ready {
             self.life.is_ready = true;
-            self.runner.desk.shift.core.worker_started(self.runner.desk.shift.id);
+            self.runner.current.worker.engine.worker_started(self.runner.current.worker.id);
         }
         self.had_turn = true;
         while self.life.exit.is_none() && !ctx.waiting() {
@@ -141,7 +148,7 @@ impl Pump {
                     let is_plain = matches!(job, Started::Plain { .. });
                     unbudgeted(|| self.runner.start(job, ActorRef { actor, ctx }, run));
                     if is_plain && self.slice.is_a_stream() && !self.runner.has_job() {
-                        let_jobs_gather(&self.runner.desk.seat);
+                        let_jobs_gather(&self.runner.current.handle);
                     }
                 }
                 None => break,
@@ -173,15 +180,15 @@ impl Pump {
                 self.give_way(cx);
                 return None;
             }
-            let desk = &mut self.runner.desk;
-            let (core, idle) = (&*desk.shift.core, desk.seat.is_idle());
-            core.undetain(&desk.seat);
-            if let Some(job) = core.next_job(&mut desk.seat, idle) {
+            let current = &mut self.runner.current;
+            let (engine, idle) = (&*current.worker.engine, current.handle.is_idle());
+            engine.undetain(&current.handle);
+            if let Some(job) = engine.next_job(&mut current.handle, idle) {
                 if std::mem::take(&mut self.was_idle) {
-                    core.stop_idling(&desk.seat);
+                    engine.stop_idling(&current.handle);
                 }
-                if core.config.stuck_after.is_some() {
-                    core.stamp(&desk.seat, true);
+                if engine.config.stuck_after.is_some() {
+                    engine.stamp(&current.handle, true);
                 }
                 self.life.took_a_job = true;
                 self.life.ageing.took_a_job();
@@ -195,11 +202,11 @@ impl Pump {
     }
 
     fn is_spent(&mut self) -> bool {
-        let desk = &self.runner.desk;
+        let current = &self.runner.current;
         if self.life.ageing.jobs_left == 0 {
             self.life.exit = Some(Exit::Recycle(Retirement::MaxJobs));
-        } else if !desk.seat.is_retiring()
-            && self.life.ageing.is_spent(&desk.shift.core, desk.shift.id, self.life.took_a_job)
+        } else if !current.handle.is_retiring()
+            && self.life.ageing.is_spent(&current.worker.engine, current.worker.id, self.life.took_a_job)
         {
             self.life.exit = Some(Exit::Recycle(Retirement::MaxLifetime));
         }
@@ -212,42 +219,45 @@ impl Pump {
         if self.was_idle {
             self.step_aside()
         } else {
-            self.runner.desk.shift.core.check_rest()
+            self.runner.current.worker.engine.check_rest()
         }
         self.slice.give_way(cx);
     }
 
     /// Takes one step towards parking, after a look that found nothing. Says whether to look again.
     fn rest(&mut self, looked_while_idle: bool, cx: &mut TaskContext<'_>) -> bool {
-        if self.runner.desk.seat.is_retiring() {
+        if self.runner.current.handle.is_retiring() {
             self.step_aside();
-            if self.runner.desk.shift.core.owes_a_job(&self.runner.desk.seat) {
+            if self.runner.current.worker.engine.owes_a_job(&self.runner.current.handle) {
                 // Its turn under the rate limit will come with a wake-up. Anything else is a race.
-                return !self.runner.desk.shift.core.is_rate_limited();
+                return !self.runner.current.worker.engine.is_rate_limited();
             }
             self.depart();
             return self.life.exit.is_none();
         }
-        let (core, seat) = (&*self.runner.desk.shift.core, &self.runner.desk.seat);
+        let (engine, handle) = (&*self.runner.current.worker.engine, &self.runner.current.handle);
         if !looked_while_idle {
             self.slice.end_stream();
-            core.go_idle(seat);
-            core.check_rest();
+            engine.go_idle(handle);
+            engine.check_rest();
             self.was_idle = true;
             return true;
         }
-        if seat.has_thread_to_itself() && seat.is_drowsy() && linger(&mut self.luck, || !seat.is_idle()) {
+        if handle.has_thread_to_itself()
+            && handle.is_drowsy()
+            && spin(&mut self.spin_backoff, || !handle.is_idle())
+        {
             self.slice.step();
             return true;
         }
-        !core.park(seat) || (self.life.ageing.is_timed && self.life.ageing.rings_while_idle(core, cx))
+        !engine.park(handle) || (self.life.ageing.is_timed && self.life.ageing.rings_while_idle(engine, cx))
     }
 }
 
 /// The pump's place in the actor's context.
-pub(super) struct PumpFuture(pub(super) Rc<RefCell<Pump>>);
+pub(super) struct LoopFuture(pub(super) Rc<RefCell<WorkerLoop>>);
 
-impl<W: Actor<Context = Context<W>>> ActorFuture<W> for PumpFuture {
+impl<W: Actor<Context = Context<W>>> ActorFuture<W> for LoopFuture {
     type Output = ();
 
     fn poll(
@@ -256,8 +266,8 @@ impl<W: Actor<Context = Context<W>>> ActorFuture<W> for PumpFuture {
         ctx: &mut Context<W>,
         cx: &mut TaskContext<'_>,
     ) -> Poll<()> {
-        let mut pump = self.0.borrow_mut();
-        pump.poll(actor, ctx, cx);
+        let mut worker_loop = self.0.borrow_mut();
+        worker_loop.poll(actor, ctx, cx);
         Poll::Pending
     }
 }

@@ -10,13 +10,13 @@ const BUCKETS: usize = 16_384;
 const NOBODY: u32 = u32::MAX;
 
 #[derive(Default)]
-pub(crate) struct Homes {
+pub(crate) struct KeyAffinity {
     /// Empty until the first key.
     owners: Vec<u32>,
     counts: HashMap<usize, usize>,
 }
 
-impl Homes {
+impl KeyAffinity {
     /// The key's worker, unless it has none or that one should give it up to one of `workers`.
     pub(crate) fn get(&self, key: u64, workers: usize) -> Option<usize> {
         let owner = *self.owners.get(bucket(key))? as usize;
@@ -44,7 +44,7 @@ mod tests {
 
     #[test]
     fn a_few_keys_stay_home_however_the_pool_grows() {
-        let mut homes = Homes::default();
+        let mut homes = KeyAffinity::default();
         assert_eq!(homes.get(7, 1), None);
         (0..100).for_each(|key| homes.set(key, 3));
         assert!((0..100).all(|key| homes.get(key, 64) == Some(3)));
@@ -53,7 +53,7 @@ mod tests {
 
     #[test]
     fn a_worker_with_every_key_gives_up_its_excess_and_no_more() {
-        let mut homes = Homes::default();
+        let mut homes = KeyAffinity::default();
         let keys = 0..BUCKETS as u64;
         keys.clone().for_each(|key| homes.set(key, 0));
         assert_eq!(homes.get(0, 1), Some(0));
