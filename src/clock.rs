@@ -1,5 +1,6 @@
 //! The time, as the pool's timers see it.
 
+use std::sync::Weak;
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
@@ -11,8 +12,9 @@ const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 pub(crate) enum Clock {
     /// The operating system's: the pool's threads have runtimes of their own.
     System,
-    /// That of this runtime, which a test may have paused, whichever thread asks.
-    Runtime(Handle),
+    /// That of this runtime, which a test may have paused, whichever thread asks. A pool that has ended does not
+    /// keep the runtime's descriptors open for it.
+    Runtime(Weak<Handle>),
 }
 
 impl Clock {
@@ -22,7 +24,8 @@ impl Clock {
             Self::Runtime(runtime) => {
                 // Entering would panic on a thread whose locals are being destroyed.
                 let may_enter = !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
-                let _entered = may_enter.then(|| runtime.enter());
+                let runtime = runtime.upgrade().filter(|_| may_enter);
+                let _entered = runtime.as_deref().map(Handle::enter);
                 tokio::time::Instant::now().into_std()
             }
         }

@@ -25,6 +25,19 @@ pub(crate) fn discard<T>(value: T) {
     contain(|| drop(value));
 }
 
+/// As [`discard`], on a thread that drives no runtime, where the value's `Drop` may block. Waits for it.
+pub(crate) fn discard_where_it_may_block(value: impl Send) {
+    let (value, runtime) = (Guarded::new(value), tokio::runtime::Handle::try_current().ok());
+    std::thread::scope(|scope| {
+        let dispose = move || {
+            let _entered = runtime.as_ref().map(tokio::runtime::Handle::enter);
+            drop(value);
+        };
+        // With no thread to be had, the value is dropped here.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, dispose).map(|thread| thread.join());
+    });
+}
+
 /// Runs `f` outside tokio's budget for this task. An executor inside `f`, such as futures' `block_on`, would
 /// use that up, and then wait for ever for the task to yield.
 #[inline]
@@ -53,6 +66,11 @@ pub(crate) struct Guarded<T>(Option<T>);
 impl<T> Guarded<T> {
     pub(crate) fn new(value: T) -> Self {
         Self(Some(value))
+    }
+
+    /// For an owner that is being dropped.
+    pub(crate) fn take(&mut self) -> Option<T> {
+        self.0.take()
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use slog::Drain;
 
 use crate::clock::Clock;
-use crate::guard::Guarded;
+use crate::guard::{Guarded, discard_where_it_may_block};
 use crate::job::RawOptions;
 use crate::policy::{Dispatch, JobQueue, Middleware, Order, Overflow, Restart, WorkerLoad};
 use crate::report::{DeadLetter, Stats};
@@ -21,6 +21,7 @@ type Observer = Box<dyn Fn(&Stats) + Send + Sync>;
 pub(crate) struct Config {
     pub(crate) name: String,
     pub(crate) clock: Clock,
+    pub(crate) on_current_arbiter: bool,
     pub(crate) cores: usize,
     pub(crate) stripes: usize,
     pub(crate) bounds: Bounds,
@@ -94,6 +95,7 @@ impl Default for Config {
         Self {
             name: "pool".to_owned(),
             clock: Clock::System,
+            on_current_arbiter: false,
             cores,
             stripes: 1,
             bounds: Bounds { min: 0, max: MAX_WORKERS },
@@ -124,11 +126,15 @@ impl Default for Config {
     }
 }
 
-impl Config {
-    pub(crate) fn is_on_current_arbiter(&self) -> bool {
-        matches!(self.clock, Clock::Runtime(_))
+impl Drop for Config {
+    fn drop(&mut self) {
+        if self.blocking {
+            discard_where_it_may_block(self.users.take());
+        }
     }
+}
 
+impl Config {
     pub(crate) fn thread_name(&self, suffix: &str) -> String {
         format!("{}-{suffix}", self.name.escape_debug())
     }
@@ -146,6 +152,6 @@ impl Config {
             || !users.middleware.is_empty()
             || users.router.is_some()
             || users.queue.is_some();
-        self.stripes = if self.is_on_current_arbiter() { 1 } else { self.cores.min(self.threads).min(16) };
+        self.stripes = if self.on_current_arbiter { 1 } else { self.cores.min(self.threads).min(16) };
     }
 }

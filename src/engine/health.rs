@@ -35,6 +35,7 @@ impl Engine {
     /// Gives the delay before the next start.
     pub(crate) fn start_failed(&self, id: usize, error: String) -> Duration {
         let policy = &self.config.restart;
+        let error = self.hint(&error).0.map(|hint| format!("{error} ({hint})")).unwrap_or(error);
         let (delay, hopeless) = self.with_crew(|set| {
             let mut released = Vec::new();
             let delay = set.update(id, |member| {

@@ -172,6 +172,7 @@ pub(crate) struct Engine {
     unobserved: AtomicBool,
     /// The supervisor has a timer set for the threads that are inside users' code.
     watching_threads: AtomicBool,
+    warned_of_system: AtomicBool,
 }
 
 impl Engine {
@@ -224,6 +225,7 @@ impl Engine {
             following_up: AtomicBool::new(false),
             unobserved: AtomicBool::new(false),
             watching_threads: AtomicBool::new(false),
+            warned_of_system: AtomicBool::new(false),
             config,
         };
         (Arc::new(engine), receiver)

@@ -21,7 +21,7 @@ const REFUSALS_TO_BLOCK: [&str; 3] =
     ["from within a runtime", "Cannot drop a runtime", "can call blocking only when"];
 
 /// A key that only some records have.
-struct Hint(Option<&'static str>);
+pub(super) struct Hint(pub(super) Option<&'static str>);
 
 impl slog::KV for Hint {
     fn serialize(&self, record: &slog::Record<'_>, serializer: &mut dyn slog::Serializer) -> slog::Result {
@@ -146,16 +146,20 @@ impl Engine {
     }
 
     /// Names the setting that would have spared a worker this panic.
-    fn hint(&self, panic: &str) -> Hint {
+    pub(super) fn hint(&self, panic: &str) -> Hint {
         let refused = !self.config.blocking && REFUSALS_TO_BLOCK.iter().any(|text| panic.contains(text));
         Hint(refused.then_some("a worker may block like this only in a pool that is built with `blocking()`"))
     }
 
-    pub(super) fn log_lost_system(&self, jobs: usize) {
-        let hint = "close the pool before its System stops, or build it with `outlive_system()`";
-        contain(
-            || warn!(self.config.users.logger, "jobs stopped with the System"; "jobs" => jobs, "hint" => hint),
-        );
+    /// Warns, once, if the pool has jobs that nobody has asked it to give up.
+    pub(crate) fn warn_of_lost_system(&self) {
+        let jobs = self.ledger.counts().live;
+        if jobs > 0 && !self.is_aborted() && !self.warned_of_system.swap(true, SeqCst) {
+            let hint = "await `close()` first, and use `outlive_system()` where the System stops before that";
+            contain(
+                || warn!(self.config.users.logger, "System ends before its pool"; "jobs" => jobs, "hint" => hint),
+            );
+        }
     }
 
     /// Runs a user's hook, and gives `None` if it panics.

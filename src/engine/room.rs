@@ -155,13 +155,24 @@ impl Engine {
         let deadline = plan.and_then(|plan| plan.deadline);
         let limit = earliest(self.config.clock.after(timeout).filter(|_| limited), deadline);
         let mut room = self.room.lock();
-        // One that only waits for those before it to be let in has not found the pool full.
-        let limit = if self.room_behind_line(&room, record.is_gated()) > 0 { deadline } else { limit };
         let mut state = record.state.lock();
         state.track().turn = Some(room.join(Waiter::Job(Arc::clone(record))));
         self.set_phase_timer(record, &mut state, limit);
         drop(state);
         self.serve(room);
+    }
+
+    /// A sender's time is up. If there is room for the whole line, it is about to be let in.
+    pub(super) fn time_out_in_line(&self, record: &Arc<JobRecord>) {
+        self.serve_line();
+        let room = self.room.lock();
+        if room.serving && self.room_behind_line(&room, true) > 0 {
+            let mut state = record.state.lock();
+            let again = self.config.clock.after(GATHER).filter(|_| state.phase == crate::job::Phase::Offered);
+            return self.set_phase_timer(record, &mut state, again);
+        }
+        drop(room);
+        self.leave_line(record, Refusal::TimedOut);
     }
 
     /// Refuses a ticket that waits for room, and says whether it still did.

@@ -154,12 +154,11 @@ impl Engine {
 
     /// Step 5.
     pub(crate) fn abort(&self, cause: Cause) {
-        let live = self.ledger.counts().live;
+        if cause == Cause::SystemStopped {
+            self.warn_of_lost_system();
+        }
         self.stop(cause);
         if self.set_signal(signal::ABORTED, true) & signal::ABORTED == 0 {
-            if cause == Cause::SystemStopped && live > 0 {
-                self.log_lost_system(live);
-            }
             for id in 0..self.slots.count() {
                 self.running_ticket(id).inspect(|record| self.abort_running(record));
                 self.nudge(id);
@@ -241,7 +240,7 @@ impl Engine {
     /// On the current arbiter, tasks are dropped in no set order, so the last one ends the pool.
     pub(crate) fn finish_if_orphaned(&self) {
         let set = self.set.lock();
-        let last = self.config.is_on_current_arbiter() && set.orphaned && set.tally.workers == 0;
+        let last = self.config.on_current_arbiter && set.orphaned && set.tally.workers == 0;
         drop(set);
         if last {
             self.finish(0);

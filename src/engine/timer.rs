@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use futures::channel::oneshot;
 
 use super::Engine;
-use crate::error::{Cause, JobError, Refusal};
+use crate::error::{Cause, JobError};
 use crate::guard::discard;
 use crate::job::{JobRecord, Phase, State, TimerKey};
 
@@ -118,7 +118,7 @@ impl Engine {
     fn fire(&self, timer: Timer) {
         match timer {
             Timer::Phase(record, phase, attempt) => match (phase, record.plan.as_deref()) {
-                (Phase::Offered, _) => _ = self.leave_line(&record, Refusal::TimedOut),
+                (Phase::Offered, _) => self.time_out_in_line(&record),
                 (Phase::Waiting, Some(plan)) => self.pass_limit(&record, plan, false),
                 (Phase::Running, _) => _ = self.interrupt(&record, attempt, JobError::TimedOut),
                 (Phase::BackingOff, Some(plan)) => self.end_backoff(&record, plan, attempt),

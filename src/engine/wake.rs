@@ -184,7 +184,7 @@ impl Engine {
 
     /// Whether an idle worker would run at once, as far as can be told.
     fn is_prompt(&self, id: usize) -> bool {
-        let Some(slot) = self.slots.get(id).filter(|_| !self.config.is_on_current_arbiter()) else {
+        let Some(slot) = self.slots.get(id).filter(|_| !self.config.on_current_arbiter) else {
             return true;
         };
 

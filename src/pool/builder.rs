@@ -6,10 +6,8 @@ use std::time::Duration;
 
 use actix::{Actor, Context};
 use futures::future::{FutureExt, TryFutureExt, ready};
-use tokio::runtime::Handle;
 
 use super::Pool;
-use crate::clock::Clock;
 use crate::engine::Config;
 use crate::error::{SizeError, StartError};
 use crate::guard::Guarded;
@@ -28,7 +26,6 @@ pub struct PoolBuilder<W> {
     pub(crate) config: Config,
     pub(super) workers: Option<usize>,
     pub(super) threads: Option<usize>,
-    pub(super) on_current_arbiter: bool,
     pub(super) bounds: RangeInclusive<usize>,
     pub(super) rate_limit: Option<(usize, Duration)>,
     pub(super) scaler: Option<Scaler>,
@@ -79,7 +76,6 @@ impl<W: Actor<Context = Context<W>>> PoolSupervisor<W> {
             config: Config::default(),
             workers: None,
             threads: None,
-            on_current_arbiter: false,
             bounds: 0..=MAX_WORKERS,
             rate_limit: None,
             scaler: None,
@@ -102,9 +98,6 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
         let default_threads = if self.config.blocking { MAX_WORKERS } else { self.config.threads };
         self.config.threads = self.threads.unwrap_or(default_threads);
         self.check()?;
-        if self.on_current_arbiter {
-            self.config.clock = current_clock()?;
-        }
         self.config.start_interval = self.rate_limit.map(|(jobs, period)| share(period, jobs));
         if let Some(integrate) = self.before_start {
             integrate(&mut self.config);
@@ -142,10 +135,10 @@ impl<W> PoolBuilder<W> {
             (config.max_jobs == 0, "max_jobs", AT_LEAST_ONE),
             (config.max_lifetime.is_zero(), "max_lifetime", NOT_ZERO),
             (is_zero(config.stuck_after), "stuck_after", NOT_ZERO),
-            (config.stuck_after.is_some() && self.on_current_arbiter, "stuck_after", needs_threads),
-            (config.stack_size.is_some() && self.on_current_arbiter, "stack_size", needs_threads),
-            (config.blocking && self.on_current_arbiter, "blocking", needs_threads),
-            (config.outlives_system && self.on_current_arbiter, "outlive_system", needs_threads),
+            (config.stuck_after.is_some() && config.on_current_arbiter, "stuck_after", needs_threads),
+            (config.stack_size.is_some() && config.on_current_arbiter, "stack_size", needs_threads),
+            (config.blocking && config.on_current_arbiter, "blocking", needs_threads),
+            (config.outlives_system && config.on_current_arbiter, "outlive_system", needs_threads),
             (
                 config.stack_size.is_some_and(|size| !(64 << 10..=1 << 30).contains(&size)),
                 "stack_size",
@@ -186,14 +179,6 @@ impl<W> PoolBuilder<W> {
             None => Ok(()),
         }
     }
-}
-
-/// The clock of the arbiter on this thread.
-fn current_clock() -> Result<Clock, StartError> {
-    let problem = "this thread runs no actix arbiter; start the pool inside a System".to_owned();
-    Handle::try_current()
-        .map(Clock::Runtime)
-        .map_err(|_| StartError::Invalid { setting: "on_current_arbiter", problem })
 }
 
 /// One of `parts` equal parts of `period`.

@@ -60,6 +60,8 @@ impl<R> JobHandle<R> {
     }
 
     /// Waits until the job has started. Gives `false` if it ends unstarted.
+    ///
+    /// A worker has then taken it, but may not have called the handler yet, and a cancel can still prevent that.
     pub fn wait_started(&self) -> Completion<bool> {
         when_started(Some(&self.record))
     }
@@ -68,6 +70,21 @@ impl<R> JobHandle<R> {
     ///
     /// That is later than its outcome where a blocking handler or a `Response::fut` runs on after a cancel or a
     /// timeout. An abort waits for no `Response::fut`, and nothing waits for tasks that the job has spawned.
+    ///
+    /// ```
+    /// use actix_pool::{Blocking, JobError, PoolSupervisor};
+    /// use std::time::Duration;
+    ///
+    /// # futures::executor::block_on(async {
+    /// let pool = PoolSupervisor::closures().job_timeout(Duration::from_millis(1)).start()?;
+    /// let (let_go, wait) = std::sync::mpsc::channel::<()>();
+    /// let job = pool.submit(Blocking(move || _ = wait.recv())).await?;
+    /// let released = job.wait_released(); // first, since awaiting the handle uses it up
+    /// assert_eq!(job.await, Err(JobError::TimedOut));
+    /// drop(let_go);
+    /// released.await;
+    /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
+    /// ```
     pub fn wait_released(&self) -> Completion<()> {
         Completion::new(OptionFuture::from(self.when_released()).map(drop))
     }

@@ -100,8 +100,8 @@ impl<W> PoolBuilder<W> {
     /// call a synchronous client that has a runtime of its own, `Runtime::block_on`, `blocking_send` or
     /// `blocking_lock`. Without this, tokio panics at those.
     ///
-    /// The worker is the same actor, and its timers, async handlers and `actix::spawn` work as ever. Each has a
-    /// thread of its own, unless [`threads`](Self::threads) says otherwise. That thread has no
+    /// The worker is the same actor, and its timers, async handlers and `actix::spawn` work as ever, but tokio's
+    /// budget makes none of its futures yield. Each has a thread of its own, unless [`threads`](Self::threads) says otherwise. That thread has no
     /// `Arbiter::current()`. One more thread drives the timers and I/O of all, and runs what `tokio::spawn` is given.
     ///
     /// ```
@@ -132,7 +132,7 @@ impl<W> PoolBuilder<W> {
     /// This suits cheap async workers, and tests with paused time. A blocking handler blocks the
     /// pool's timers too.
     pub fn on_current_arbiter(mut self) -> Self {
-        self.on_current_arbiter = true;
+        self.config.on_current_arbiter = true;
         self
     }
 

@@ -33,7 +33,7 @@ impl Spinning {
     pub(super) fn goes_on(&mut self, engine: &Engine) -> bool {
         *self = match *self {
             Self::NotYet
-                if !engine.config.is_on_current_arbiter() && with_backoff(SpinBackoff::is_worth_a_try) =>
+                if !engine.config.on_current_arbiter && with_backoff(SpinBackoff::is_worth_a_try) =>
             {
                 Self::Polled(1)
             }

@@ -37,16 +37,17 @@ pub struct PoolSupervisor<W: 'static> {
 
 /// Makes a pool, and starts its supervisor.
 pub(crate) fn launch<W: Actor<Context = Context<W>>>(
-    config: Config,
+    mut config: Config,
     workers: usize,
     factory: Factory<W>,
     scaler: Option<Scaler>,
 ) -> Result<(Arc<Engine>, Addr<PoolSupervisor<W>>), StartError> {
-    let home = Home::new(&config)?;
+    let home = Home::new(&mut config)?;
     let arbiter = home.arbiter().clone();
     let (inlet, addr) = Inlet::<W>::new();
     let (engine, commands) = Engine::new(config, Box::new(inlet));
     drop(engine.resize(Target::Near(workers)));
+    home.watch_system(&engine);
     let factory = Arc::new(factory);
     let start_worker =
         Arc::new(move |assignment| drop(actix_rt::spawn(WorkerTask::new(assignment, Arc::clone(&factory)))));

@@ -72,13 +72,16 @@ impl Duties {
         // A worker that lost its thread has said so first, and must not be seated there again.
         let looked_meanwhile = self.take_commands(cx);
         self.threads.read_notices();
+        self.threads.review_offers();
         workers.into_iter().for_each(|(id, role)| self.threads.assign(id, role));
         while let Poll::Ready(Some(())) = self.errands.poll_next_unpin(cx) {}
         self.done = self.wind_down() || self.engine.gave_up();
         if self.done {
             return Poll::Ready(());
         }
-        let next = [stuck, load, respawn, self.observe(), self.grace_ends].into_iter().fold(timers, earliest);
+        let next = [stuck, load, respawn, self.observe(), self.grace_ends, self.threads.review_offers()]
+            .into_iter()
+            .fold(timers, earliest);
         if self.alarm.rings(next, cx) || looked_meanwhile {
             cx.waker().wake_by_ref();
         }
@@ -146,7 +149,8 @@ impl Drop for Duties {
         self.engine.orphan();
         self.threads.stop_all();
         self.threads.join_within(if self.done { Duration::ZERO } else { LAST_WAIT });
-        if self.done || !self.engine.config.is_on_current_arbiter() {
+        self.threads.drop_factory();
+        if self.done || !self.engine.config.on_current_arbiter {
             self.engine.finish(self.threads.blocking_calls())
         } else {
             self.engine.finish_if_orphaned()

@@ -3,19 +3,24 @@
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use actix_rt::System;
 
 use super::host::{Host, Kind, Spec};
+use crate::clock::later;
 use crate::engine::Engine;
-use crate::sync::Relaxed;
+use crate::guard::discard_where_it_may_block;
+use crate::sync::{Mutex, Relaxed};
 use crate::worker::ThreadAssignment;
 use crate::worker_set::Role;
 
 /// Starts a worker's task on the thread that calls it.
 pub(super) type StartWorker = Arc<dyn Fn(ThreadAssignment) + Send + Sync>;
+
+/// How long a vacant thread has to take up a worker.
+const OFFER_TIME: Duration = Duration::from_millis(100);
 
 thread_local! {
     /// Dropped with its thread's locals, after the runtime, so that the join it asks for is instant.
@@ -42,7 +47,8 @@ impl Drop for SendOnDrop {
 
 pub(super) struct Threads {
     engine: Arc<Engine>,
-    start_worker: StartWorker,
+    /// It holds the factory, until the pool ends.
+    start_worker: Option<StartWorker>,
     hosts: Vec<Option<Host>>,
     /// The thread that drives the timers and I/O of a blocking pool.
     driver: Option<Host>,
@@ -51,6 +57,8 @@ pub(super) struct Threads {
     /// The threads that have no worker and run on for their tasks, each with the number of that vacancy.
     vacant: BTreeMap<usize, u64>,
     vacancies: u64,
+    /// Vacant threads that have yet to take up a worker, and until when they may.
+    offers: BTreeMap<usize, (Weak<Mutex<Option<ThreadAssignment>>>, Option<Instant>)>,
     /// The indexes that have no thread.
     free: BTreeSet<usize>,
     notices: (mpsc::Sender<Notice>, mpsc::Receiver<Notice>),
@@ -60,7 +68,8 @@ impl Threads {
     pub(super) fn new(engine: Arc<Engine>, start_worker: StartWorker) -> Self {
         Self {
             engine,
-            start_worker,
+            start_worker: Some(start_worker),
+            offers: BTreeMap::new(),
             hosts: Vec::new(),
             driver: None,
             open: BTreeSet::new(),
@@ -90,24 +99,46 @@ impl Threads {
 
     /// Gives a worker a task. Where there is no thread for it, that counts as a failed start.
     pub(super) fn assign(&mut self, id: usize, role: Role) {
-        if self.engine.config.is_on_current_arbiter() {
+        let Some(start_worker) = self.start_worker.clone() else { return };
+        if self.engine.config.on_current_arbiter {
             self.engine.thread_state(0);
-            return (self.start_worker)(ThreadAssignment::new(Arc::clone(&self.engine), id, role, 0));
+            return start_worker(ThreadAssignment::new(Arc::clone(&self.engine), id, role, 0));
         }
         match self.choose() {
             Ok(thread) => {
+                let was_vacant = self.vacant.contains_key(&thread);
                 self.change_population(thread, 1);
-                let (assignment, start_worker) = (
-                    ThreadAssignment::new(Arc::clone(&self.engine), id, role, thread),
-                    Arc::clone(&self.start_worker),
-                );
-                self.hosts[thread].as_ref().inspect(|host| host.run(move || start_worker(assignment)));
+                let assignment = ThreadAssignment::new(Arc::clone(&self.engine), id, role, thread);
+                let offer = Arc::new(Mutex::new(Some(assignment)));
+                if was_vacant {
+                    self.offers.insert(thread, (Arc::downgrade(&offer), later(Instant::now(), OFFER_TIME)));
+                }
+                let start = move || {
+                    let assignment = offer.lock().take();
+                    assignment.into_iter().for_each(&*start_worker);
+                };
+                self.hosts[thread].as_ref().inspect(|host| host.run(start));
             }
             Err(error) => {
                 let delay = self.engine.start_failed(id, format!("cannot start a thread: {error}"));
                 self.engine.task_ended(id, delay);
             }
         }
+    }
+
+    /// Takes workers back from vacant threads that some task blocks, and says when to look again.
+    pub(super) fn review_offers(&mut self) -> Option<Instant> {
+        self.offers.retain(|_, (offer, _)| offer.strong_count() > 0);
+        for (offer, until) in self.offers.values_mut() {
+            if until.take_if(|until| *until <= Instant::now()).is_some() {
+                offer
+                    .upgrade()
+                    .and_then(|offer| offer.lock().take())
+                    .into_iter()
+                    .for_each(ThreadAssignment::withdraw);
+            }
+        }
+        self.offers.values().filter_map(|(_, until)| *until).min()
     }
 
     /// A vacant thread, or a new one while there may be more, or else the emptiest that works.
@@ -119,7 +150,10 @@ impl Threads {
         };
         let working = || self.open.iter().map(|(_, thread)| *thread).filter(works);
         let count = if config.stuck_after.is_some() { working().count() } else { self.open.len() };
-        match (working().next(), self.vacant.keys().copied().find(works)) {
+        match (
+            working().next(),
+            self.vacant.keys().copied().filter(|thread| !self.offers.contains_key(thread)).find(works),
+        ) {
             (Some(emptiest), _) if count >= config.threads => Ok(emptiest),
             (_, Some(vacant)) => Ok(vacant),
             (emptiest, None) => self.spawn().or_else(|error| emptiest.ok_or(error)),
@@ -165,7 +199,7 @@ impl Threads {
     }
 
     pub(super) fn vacated(&mut self, thread: usize) {
-        if !self.engine.config.is_on_current_arbiter() {
+        if !self.engine.config.on_current_arbiter {
             self.change_population(thread, -1);
         }
     }
@@ -222,6 +256,13 @@ impl Threads {
     /// A driver runs on until the threads that use it have ended.
     pub(super) fn stop_all(&mut self) {
         self.hosts.iter_mut().flatten().chain(&mut self.driver).for_each(Host::stop);
+    }
+
+    pub(super) fn drop_factory(&mut self) {
+        let factory = self.start_worker.take();
+        if self.engine.config.blocking {
+            discard_where_it_may_block(factory);
+        }
     }
 
     /// Blocks while stopped threads end, for at most `patience`. The rest are left to run out.

@@ -45,6 +45,11 @@ impl ThreadAssignment {
         engine.assign_thread(id, thread);
         Self { engine, id, role, thread, delay: None }
     }
+
+    /// Gives the place up, with no failed start, for another.
+    pub(crate) fn withdraw(mut self) {
+        self.delay = Some(Duration::ZERO);
+    }
 }
 
 impl Drop for ThreadAssignment {
@@ -228,7 +233,9 @@ impl<W: Actor<Context = Context<W>>> Future for WorkerTask<W> {
     fn poll(self: Pin<&mut Self>, cx: &mut TaskContext<'_>) -> Poll<()> {
         let task = self.get_mut();
         task.set_on_thread(true);
-        let polled = Rc::clone(&task.worker).enter(|| task.advance(cx));
+        let blocking = task.assignment.engine.config.blocking;
+        let polled = Rc::clone(&task.worker)
+            .enter(|| if blocking { unbudgeted(|| task.advance(cx)) } else { task.advance(cx) });
         task.set_on_thread(false);
         polled
     }
@@ -254,7 +261,7 @@ impl<W: Actor<Context = Context<W>>> Drop for WorkerTask<W> {
             (Arc::clone(&self.assignment.engine), self.assignment.id, self.runtime.take());
         // Entering panics on a thread whose locals are being destroyed.
         let _entered = catch(|| runtime.as_ref().map(Handle::enter));
-        if engine.config.is_on_current_arbiter() {
+        if engine.config.on_current_arbiter {
             engine.abort(Cause::SystemStopped);
         }
         if engine.is_aborted() {

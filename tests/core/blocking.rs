@@ -154,6 +154,31 @@ fn a_blocking_client_says_goodbye_when_the_system_stops() {
     });
 }
 
+#[test]
+fn clients_that_the_factory_and_the_hooks_hold_may_block_when_they_are_dropped() {
+    run(async || {
+        let closed = Record::new();
+        let client = |name| {
+            let closed = closed.clone();
+            OnDrop::new(move || {
+                WAYS_TO_BLOCK[0]();
+                closed.push(name);
+            })
+        };
+        let (clients, hook) = ([client("factory"), client("factory")], client("hook"));
+        let factory = move || {
+            let _ = &clients;
+            Worker::default()
+        };
+        let pool =
+            started(PoolSupervisor::builder(factory).blocking().on_dead_letter(move |_| _ = &hook)).await;
+        pool.close().await;
+        assert_eq!(closed.take(), ["factory"; 2]);
+        drop(pool);
+        closed.reaches(3).await;
+    });
+}
+
 /// Each is refused on a thread that drives a runtime.
 const WAYS_TO_BLOCK: [fn(); 5] = [
     || Builder::new_current_thread().build().unwrap().block_on(async {}),
@@ -203,7 +228,7 @@ fn without_the_setting_the_crash_is_logged_with_its_name() {
         let restart = actix_pool::Restart::default().start_attempts(1);
         let pool =
             PoolSupervisor::builder(factory).workers(1).restart(restart).logger(logger).start().unwrap();
-        pool.ready().await.unwrap_err();
+        assert!(pool.ready().await.unwrap_err().to_string().contains("`blocking()`"));
         pool.close().await;
         assert!(errors().next().unwrap().contains("`blocking()`"));
     });

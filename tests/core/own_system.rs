@@ -53,6 +53,18 @@ fn a_system_that_takes_jobs_with_it_is_logged_once_with_their_number_and_the_set
     });
 }
 
+#[test]
+fn the_warning_is_out_before_a_main_that_forgets_to_close_has_returned() {
+    watched(|| {
+        let (logger, lines) = logger();
+        System::new().block_on(async {
+            let pool = started(builder().workers(1).logger(logger)).await;
+            (0..3).for_each(|_| pool.do_send(Hold(Gate::new())));
+        });
+        assert!(lines.take().iter().any(|line| line.starts_with("WARNING") && line.contains("jobs=3")));
+    });
+}
+
 #[derive(Default)]
 struct Service;
 

@@ -78,8 +78,8 @@ fn no_budget_runs_out_while_a_worker_starts_or_ends() {
 
 #[test]
 fn an_async_job_that_only_the_budget_stops_can_still_time_out() {
-    on_every_layout(async |layout| {
-        let pool = started(layout.of(PoolSupervisor::closures().workers(1))).await;
+    run(async || {
+        let pool = started(PoolSupervisor::closures().workers(1)).await;
         let endless = Async(|| async {
             loop {
                 tokio::task::consume_budget().await;
@@ -87,6 +87,19 @@ fn an_async_job_that_only_the_budget_stops_can_still_time_out() {
         });
         assert_eq!(pool.job(endless).timeout(MS).send().await, Err::<(), _>(JobError::TimedOut));
         pool.close().await;
+    });
+}
+
+#[test]
+fn a_blocking_worker_has_no_budget_in_its_timers_or_futures_either() {
+    run(async || {
+        let (pool, done) = (started(builder().workers(1).blocking()).await, Record::new());
+        let (timer, future) = (done.clone(), done.clone());
+        pool.do_send(run_on_worker(|_, ctx| {
+            ctx.run_later(MS, move |_, _| timer.push(put_rows(300)));
+            ctx.spawn(fut::wrap_future(async move { future.push(put_rows(300)) }));
+        }));
+        done.reaches(2).await;
     });
 }
 
@@ -218,6 +231,23 @@ fn a_thread_that_is_kept_for_a_task_serves_the_next_worker_and_ends_with_that_ta
             gate.open();
             until(|| census.alive() == 0).await;
         }
+    });
+}
+
+#[test]
+fn a_new_worker_does_not_wait_for_a_kept_thread_that_its_task_blocks() {
+    run(async || {
+        let (pool, go, blocked) = (started(builder().workers(1)).await, Gate::new(), Gate::new());
+        let (waits, blocks) = (go.clone(), blocked.clone());
+        let task = async move { waits.pass().map(|()| blocks.pass_blocking()).await };
+        pool.send(run_on_worker(|_, _| _ = actix::spawn(task))).await.unwrap();
+        pool.resize(0).await.unwrap();
+        go.open();
+        blocked.reached_by(1).await;
+        pool.resize(1).await.unwrap();
+        assert_eq!(pool.send(Count).await, Ok(1));
+        blocked.open();
+        pool.close().await;
     });
 }
 

@@ -192,3 +192,14 @@ fn with_no_capacity_a_job_that_drops_another_gets_its_place() {
         assert_eq!((delayed.await, newer.await), (Err(JobError::Dropped), Ok(2)));
     });
 }
+
+#[test]
+fn the_room_timeout_holds_behind_a_sender_whose_job_cannot_start() {
+    run_paused(async || {
+        let pool = started(local().workers(2).capacity(1).category_limit("db", 1)).await;
+        let _replies = [(); 3].map(|()| pool.job(Nap(HOUR)).category("db").send());
+        settle().await;
+        let (start, late) = (Instant::now(), pool.job(Echo(1)).category("db").room_timeout(SECOND).send());
+        assert_eq!((late.await, start.elapsed()), (Err(JobError::Refused(Refusal::TimedOut)), SECOND));
+    });
+}
