@@ -19,6 +19,9 @@ use crate::worker_set::Role;
 /// Starts a worker's task on the thread that calls it.
 pub(super) type StartWorker = Arc<dyn Fn(ThreadAssignment) + Send + Sync>;
 
+/// Whoever takes the worker out has it: the thread, or the supervisor.
+type Offer = Mutex<Option<ThreadAssignment>>;
+
 /// How long a vacant thread has to take up a worker.
 const OFFER_TIME: Duration = Duration::from_millis(100);
 
@@ -58,7 +61,7 @@ pub(super) struct Threads {
     vacant: BTreeMap<usize, u64>,
     vacancies: u64,
     /// Vacant threads that have yet to take up a worker, and until when they may.
-    offers: BTreeMap<usize, (Weak<Mutex<Option<ThreadAssignment>>>, Option<Instant>)>,
+    offers: BTreeMap<usize, (Weak<Offer>, Option<Instant>)>,
     /// The indexes that have no thread.
     free: BTreeSet<usize>,
     notices: (mpsc::Sender<Notice>, mpsc::Receiver<Notice>),
