@@ -8,32 +8,79 @@ use tokio::runtime::Handle;
 /// Longer than this means never, and keeps every sum clear of overflow.
 const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
-/// Which clock a pool reads.
-pub(crate) enum Clock {
-    /// The operating system's: the pool's threads have runtimes of their own.
-    System,
-    /// That of this runtime, which a test may have paused, whichever thread asks. A pool that has ended does not
-    /// keep the runtime's descriptors open for it.
-    Runtime(Weak<Handle>),
+/// The one clock that a pool reads, whichever thread asks.
+pub(crate) struct Clock {
+    /// The runtime whose clock it is, which a test may have paused. With `None`, it is the operating system's.
+    /// Weak, so that a pool which has ended keeps no descriptor open.
+    runtime: Option<Weak<Handle>>,
+    born: Instant,
+}
+
+/// A span of time in one word, or a moment as the span since its [`Clock`] was made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Nanos(u64);
+
+impl Nanos {
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
+    #[inline]
+    pub(crate) fn of(span: Duration) -> Self {
+        Self(span.as_secs().saturating_mul(1_000_000_000).saturating_add(span.subsec_nanos().into()))
+    }
+
+    /// For a limit, which may mean never.
+    #[inline]
+    pub(crate) fn limit(span: Duration) -> Self {
+        if is_never(span) { Self::NEVER } else { Self::of(span) }
+    }
+
+    #[inline]
+    pub(crate) fn plus(self, span: Self) -> Self {
+        Self(self.0.saturating_add(span.0))
+    }
+
+    #[inline]
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        Self(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl From<Nanos> for Duration {
+    #[inline]
+    fn from(span: Nanos) -> Self {
+        Self::from_nanos(span.0)
+    }
 }
 
 impl Clock {
+    pub(crate) fn new(runtime: Option<Weak<Handle>>) -> Self {
+        let clock = Self { runtime, born: Instant::now() };
+        Self { born: clock.now(), ..clock }
+    }
+
+    #[inline]
     pub(crate) fn now(&self) -> Instant {
-        match self {
-            Self::System => Instant::now(),
-            Self::Runtime(runtime) => {
-                // Entering would panic on a thread whose locals are being destroyed.
-                let may_enter = !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
-                let runtime = runtime.upgrade().filter(|_| may_enter);
-                let _entered = runtime.as_deref().map(Handle::enter);
-                tokio::time::Instant::now().into_std()
-            }
-        }
+        let Some(runtime) = &self.runtime else { return Instant::now() };
+        // Entering would panic on a thread whose locals are being destroyed.
+        let may_enter = !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
+        let runtime = runtime.upgrade().filter(|_| may_enter);
+        let _entered = runtime.as_deref().map(Handle::enter);
+        tokio::time::Instant::now().into_std()
     }
 
     /// The moment `delay` from now, or `None` for never.
     pub(crate) fn after(&self, delay: Duration) -> Option<Instant> {
         later(self.now(), delay)
+    }
+
+    #[inline]
+    pub(crate) fn stamp(&self) -> Nanos {
+        Nanos::of(self.now() - self.born)
+    }
+
+    /// `None` for never.
+    pub(crate) fn instant(&self, stamp: Nanos) -> Option<Instant> {
+        (stamp != Nanos::NEVER).then(|| self.born + Duration::from(stamp))
     }
 }
 

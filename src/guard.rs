@@ -68,7 +68,7 @@ impl<T> Guarded<T> {
         Self(Some(value))
     }
 
-    /// For an owner that is being dropped.
+    /// For an owner that drops the guard next.
     pub(crate) fn take(&mut self) -> Option<T> {
         self.0.take()
     }

@@ -1,7 +1,6 @@
 //! A pool's settings.
 
 use std::any::{Any, TypeId};
-use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,14 +15,25 @@ use crate::report::{DeadLetter, Stats};
 use crate::worker_set::{Bounds, MAX_WORKERS};
 
 type Router = Box<dyn Fn(&dyn Any, &[WorkerLoad]) -> Option<usize> + Send + Sync>;
-type Observer = Box<dyn Fn(&Stats) + Send + Sync>;
+
+/// Is shown the pool's numbers. It is users' code.
+pub(crate) trait Meter: Send + Sync {
+    /// On the supervisor's thread, soon after the stats have changed.
+    fn show(&self, stats: &Stats);
+    /// On the worker's thread, when an attempt starts.
+    fn waited(&self, time: Duration);
+    /// On the worker's thread, when it lets go of an attempt.
+    fn ran(&self, time: Duration);
+}
 
 pub(crate) struct Config {
     pub(crate) name: String,
     pub(crate) clock: Clock,
     pub(crate) on_current_arbiter: bool,
     pub(crate) cores: usize,
+    /// Into how many pieces the workers' counts and the keys are split, so that threads seldom meet at one.
     pub(crate) stripes: usize,
+    pub(crate) key_shards: usize,
     pub(crate) bounds: Bounds,
     pub(crate) elastic: bool,
     pub(crate) idle_timeout: Duration,
@@ -45,23 +55,22 @@ pub(crate) struct Config {
     pub(crate) job_timeout: Option<Duration>,
     /// The time between two starts, under a rate limit.
     pub(crate) start_interval: Option<Duration>,
-    pub(crate) category_limits: HashMap<Arc<str>, usize>,
-    /// Every job gets a plan, whatever its type.
-    pub(crate) steers_all: bool,
-    /// The message types that have options.
-    pub(crate) steered_types: Vec<TypeId>,
+    pub(crate) category_limits: Vec<(Arc<str>, usize)>,
+    pub(crate) key_affinity: bool,
+    /// Every job gets a record, and is timed.
+    pub(crate) times_all: bool,
     pub(crate) users: Guarded<Users>,
 }
 
 /// The settings that hold users' code.
 pub(crate) struct Users {
     pub(crate) logger: slog::Logger,
-    pub(crate) options: HashMap<TypeId, RawOptions>,
+    pub(crate) options: Vec<(TypeId, RawOptions)>,
     pub(crate) middleware: Vec<Box<dyn Middleware>>,
     pub(crate) router: Option<Router>,
     pub(crate) queue: Option<Box<dyn JobQueue>>,
     pub(crate) on_dead_letter: Option<Box<dyn Fn(DeadLetter) + Send + Sync>>,
-    pub(crate) observer: Option<Observer>,
+    pub(crate) meter: Option<Box<dyn Meter>>,
 }
 
 /// Writes to the `log` facade.
@@ -85,19 +94,20 @@ impl Default for Config {
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let users = Users {
             logger: default_logger(),
-            options: HashMap::new(),
+            options: Vec::new(),
             middleware: Vec::new(),
             router: None,
             queue: None,
             on_dead_letter: None,
-            observer: None,
+            meter: None,
         };
         Self {
             name: "pool".to_owned(),
-            clock: Clock::System,
+            clock: Clock::new(None),
             on_current_arbiter: false,
             cores,
             stripes: 1,
+            key_shards: 1,
             bounds: Bounds { min: 0, max: MAX_WORKERS },
             elastic: false,
             idle_timeout: Duration::from_secs(60),
@@ -118,9 +128,9 @@ impl Default for Config {
             room_timeout: Duration::MAX,
             job_timeout: None,
             start_interval: None,
-            category_limits: HashMap::new(),
-            steers_all: false,
-            steered_types: Vec::new(),
+            category_limits: Vec::new(),
+            key_affinity: true,
+            times_all: false,
             users: Guarded::new(users),
         }
     }
@@ -139,6 +149,29 @@ impl Config {
         format!("{}-{suffix}", self.name.escape_debug())
     }
 
+    /// The options for every job of a message type.
+    #[inline]
+    pub(crate) fn options_for(&self, message_type: TypeId) -> Option<&RawOptions> {
+        self.users.options.iter().find(|(of, _)| *of == message_type).map(|(_, options)| options)
+    }
+
+    /// A category's place among those that have a limit.
+    pub(crate) fn limit_of(&self, category: &str) -> Option<usize> {
+        self.category_limits.iter().position(|(name, _)| **name == *category)
+    }
+
+    /// Whether a run of jobs may share one mailbox, for thieves to even out.
+    #[inline]
+    pub(crate) fn keeps_runs_together(&self) -> bool {
+        self.steal && self.dispatch == Dispatch::LeastLoaded
+    }
+
+    /// Whether the overflow policy makes `do_send` need room, and no sender wait for it.
+    #[inline]
+    pub(crate) fn bounds_every_job(&self) -> bool {
+        matches!(self.overflow, Overflow::Refuse | Overflow::DropOldest)
+    }
+
     /// Works out the settings that follow from the others.
     pub(crate) fn derive(&mut self) {
         let users = &mut *self.users;
@@ -146,12 +179,13 @@ impl Config {
         if self.order == Order::Lifo || users.queue.is_some() {
             self.dispatch = Dispatch::Shared;
         }
-        self.steered_types = users.options.keys().copied().collect();
-        self.steers_all = self.job_timeout.is_some()
+        self.times_all = self.job_timeout.is_some()
             || self.overflow == Overflow::DropOldest
             || !users.middleware.is_empty()
+            || users.meter.is_some()
             || users.router.is_some()
             || users.queue.is_some();
         self.stripes = if self.on_current_arbiter { 1 } else { self.cores.min(self.threads).min(16) };
+        self.key_shards = if self.on_current_arbiter { 1 } else { 16 };
     }
 }

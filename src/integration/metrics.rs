@@ -7,11 +7,14 @@ mod histograms;
 mod recorder;
 mod share;
 
+use std::time::Duration;
+
 use self::histograms::Histograms;
 use self::recorder::RecorderId;
 use self::share::Share;
-use crate::engine::Config;
+use crate::engine::{Config, Meter};
 use crate::pool::PoolBuilder;
+use crate::report::Stats;
 
 impl<W> PoolBuilder<W> {
     /// Reports to the `metrics` recorder that is installed when the pool starts, with the pool's
@@ -30,7 +33,25 @@ impl<W> PoolBuilder<W> {
 fn install(config: &mut Config) {
     // The name goes as it is: the exporter escapes it for its own format.
     let (recorder, pool) = (RecorderId::current(), &config.name);
-    let (histograms, share) = (Histograms::new(recorder, pool), Share::new(recorder, pool));
-    config.users.middleware.push(Box::new(histograms));
-    config.users.observer = Some(Box::new(move |stats| share.show(stats)));
+    let metrics = Metrics { histograms: Histograms::new(recorder, pool), share: Share::new(recorder, pool) };
+    config.users.meter = Some(Box::new(metrics));
+}
+
+struct Metrics {
+    histograms: Histograms,
+    share: Share,
+}
+
+impl Meter for Metrics {
+    fn show(&self, stats: &Stats) {
+        self.share.show(stats);
+    }
+
+    fn waited(&self, time: Duration) {
+        self.histograms.wait.record(time);
+    }
+
+    fn ran(&self, time: Duration) {
+        self.histograms.run.record(time);
+    }
 }

@@ -7,7 +7,7 @@ use actix::{Actor, Context, Handler, Message};
 
 use crate::engine::{Config, Reservation, WhenFull};
 use crate::error::JobError;
-use crate::job::Listener;
+use crate::job::{Listener, RawOptions};
 use crate::pool::{Pool, Reply};
 
 /// With the `tower` feature, a pool is a service for each of its message types.
@@ -29,7 +29,8 @@ where
         if !self.terms(WhenFull::Wait).bounded {
             return Poll::Ready(Ok(()));
         }
-        let reserve = || Reservation::new(&self.engine, is_gated(&self.engine.config, TypeId::of::<M>()));
+        let reserve =
+            || Reservation::new(&self.engine.jobs, may_be_held(&self.engine.config, TypeId::of::<M>()));
         let answer = ready!(self.reservation.get_or_insert_with(reserve).poll(cx));
         Poll::Ready(answer.map_err(JobError::Refused))
     }
@@ -37,14 +38,12 @@ where
     fn call(&mut self, message: M) -> Reply<M::Result> {
         let reservation = self.reservation.take();
         let terms = reservation.as_ref().and_then(Reservation::terms).unwrap_or(self.terms(WhenFull::Wait));
-        self.request(message, None, Listener::Caller, terms)
+        self.request(message, RawOptions::NONE, Listener::Caller, terms)
     }
 }
 
-/// Whether jobs of this type may have to wait although a worker is free, as their plans will say.
-fn is_gated(config: &Config, message_type: TypeId) -> bool {
-    config.users.options.get(&message_type).is_some_and(|options| {
-        options
-            .is_gated(options.category.as_ref().is_some_and(|name| config.category_limits.contains_key(name)))
-    })
+/// Whether jobs of this type may have to wait although a worker is free.
+fn may_be_held(config: &Config, message_type: TypeId) -> bool {
+    let has_limit = |category: &str| config.limit_of(category).is_some();
+    config.options_for(message_type).is_some_and(|options| options.may_be_held(has_limit))
 }

@@ -6,7 +6,8 @@ use std::marker::PhantomData;
 use actix::dev::OneshotSender;
 use actix::{Actor, Context, Handler, Message};
 
-use super::response::{ActorRef, Deliver, Step, handle};
+use super::message::{MessageBox, SpareBoxes};
+use super::span::SenderSpan;
 use crate::guard::{catch, contain, discard};
 use crate::report::Erased;
 use crate::sync::Mutex;
@@ -15,19 +16,21 @@ use crate::sync::Mutex;
 pub(super) type Cloner = fn(&dyn Any, &mut dyn Any);
 
 pub(crate) trait Call: Send + Sync {
-    /// Gives the handler the message, or a clone of it. Calls `ready` just before the handler, and
-    /// gives `None` if the job has ended and taken the message with it.
-    fn run(
+    /// Gives the message, or a clone of it, in a box for the worker. `None` if the job has ended and taken the
+    /// message with it. A panic of the clone passes through.
+    fn take_for_handler(
         &self,
-        actor: ActorRef<'_>,
         cloner: Option<Cloner>,
-        ready: &mut dyn FnMut(),
-        deliver: Deliver<'_>,
-    ) -> Option<Step>;
+        spares: &mut SpareBoxes,
+    ) -> Option<Box<dyn MessageBox>>;
 
     fn take_message(&self) -> Option<Erased>;
 
+    fn drop_message(&self);
+
     fn take_reply(&self) -> Option<Erased>;
+
+    fn swap_span(&self, span: Option<SenderSpan>) -> Option<SenderSpan>;
 
     /// Exchanges the stored reply with `reply`, an `Option<M::Result>`.
     fn swap_reply(&self, reply: &mut dyn Any);
@@ -41,32 +44,37 @@ pub(crate) trait Call: Send + Sync {
     fn message_type(&self) -> &'static str;
 }
 
-pub(super) struct CallOf<W, M: Message>(Mutex<Contents<M>>, PhantomData<fn(W)>);
+/// `SPANS` is 1 for a job that was sent in a span. The others keep no room for one.
+pub(super) struct CallOf<W, M: Message, const SPANS: usize>(Mutex<Contents<M, SPANS>>, PhantomData<fn(W)>);
 
-struct Contents<M: Message> {
+struct Contents<M: Message, const SPANS: usize> {
     message: Option<M>,
     reply: Option<M::Result>,
     relay: Option<OneshotSender<M::Result>>,
+    span: [Option<SenderSpan>; SPANS],
 }
 
-impl<W, M: Message> CallOf<W, M> {
-    pub(super) fn new(message: M, relay: Option<OneshotSender<M::Result>>) -> Self {
-        Self(Mutex::new(Contents { message: Some(message), reply: None, relay }), PhantomData)
+impl<W, M: Message, const SPANS: usize> CallOf<W, M, SPANS> {
+    #[inline]
+    pub(super) fn new(
+        message: M,
+        relay: Option<OneshotSender<M::Result>>,
+        span: [Option<SenderSpan>; SPANS],
+    ) -> Self {
+        Self(Mutex::new(Contents { message: Some(message), reply: None, relay, span }), PhantomData)
     }
 }
 
-impl<W, M> Call for CallOf<W, M>
+impl<W, M, const SPANS: usize> Call for CallOf<W, M, SPANS>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message<Result: Send> + Send + 'static,
 {
-    fn run(
+    fn take_for_handler(
         &self,
-        mut actor: ActorRef<'_>,
         cloner: Option<Cloner>,
-        ready: &mut dyn FnMut(),
-        deliver: Deliver<'_>,
-    ) -> Option<Step> {
+        spares: &mut SpareBoxes,
+    ) -> Option<Box<dyn MessageBox>> {
         let mut message = self.0.lock().message.take()?;
         if let Some(clone_into) = cloner {
             let mut copy: Option<M> = None;
@@ -77,13 +85,20 @@ where
             }
             message = copy?;
         }
-        ready();
-        let (actor, ctx) = actor.typed::<W>();
-        Some(handle(actor, ctx, message, deliver))
+        Some(spares.fill::<W, M>(message))
     }
 
     fn take_message(&self) -> Option<Erased> {
         self.0.lock().message.take().map(|message| Box::new(message) as Erased)
+    }
+
+    fn drop_message(&self) {
+        let message = self.0.lock().message.take();
+        discard(message);
+    }
+
+    fn swap_span(&self, span: Option<SenderSpan>) -> Option<SenderSpan> {
+        std::mem::replace(self.0.lock().span.first_mut()?, span)
     }
 
     fn take_reply(&self) -> Option<Erased> {
@@ -112,11 +127,12 @@ where
     }
 }
 
-impl<M: Message> Drop for Contents<M> {
+impl<M: Message, const SPANS: usize> Drop for Contents<M, SPANS> {
     /// Any thread may be the last to hold a record, so its leftovers are dropped under a guard.
     fn drop(&mut self) {
         discard(self.message.take());
         discard(self.reply.take());
         discard(self.relay.take());
+        self.span.iter_mut().for_each(|span| discard(span.take()));
     }
 }

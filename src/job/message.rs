@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
 
-use super::response::{ActorRef, Step, handle};
+use super::response::{ActorRef, Deliver, Step, handle};
 use crate::report::Erased;
 
 /// Ends the job that has just run and starts another, by filling an empty box. Says whether it did.
@@ -19,6 +19,8 @@ pub(crate) type Refill<'a> = &'a mut dyn FnMut(&mut dyn Any) -> bool;
 pub(crate) trait MessageBox: Any + Send {
     /// Runs the message, and then the next for as long as each ends at once and `refill` has one.
     fn run(&mut self, actor: ActorRef<'_>, refill: Refill<'_>) -> Step;
+    /// Runs the message of a job that has a record.
+    fn run_one(&mut self, actor: ActorRef<'_>, deliver: Deliver<'_>) -> Step;
     fn take_message(&mut self) -> Option<Erased>;
     fn message_type(&self) -> &'static str;
 }
@@ -41,12 +43,17 @@ where
     fn run(&mut self, mut actor: ActorRef<'_>, refill: Refill<'_>) -> Step {
         let (actor, ctx) = actor.typed::<W>();
         loop {
-            let message = self.0.take().expect("a parcel is filled before each run");
+            let message = self.0.take().expect("a box is filled before each run");
             let step = handle(actor, ctx, message, &mut |_| {});
             if matches!(step, Step::Pending(_)) || ctx.waiting() || !refill(self) {
                 return step;
             }
         }
+    }
+
+    fn run_one(&mut self, mut actor: ActorRef<'_>, deliver: Deliver<'_>) -> Step {
+        let (actor, ctx) = actor.typed::<W>();
+        handle(actor, ctx, self.0.take().expect("a box is filled before each run"), deliver)
     }
 
     fn take_message(&mut self) -> Option<Erased> {
@@ -71,6 +78,22 @@ impl SpareBoxes {
             self.0.remove(0);
         }
         self.0.push(empty);
+    }
+
+    /// Puts a message in a spare box of its type, or else in a new one.
+    #[inline]
+    pub(super) fn fill<W, M>(&mut self, message: M) -> Box<dyn MessageBox>
+    where
+        W: Actor<Context = Context<W>> + Handler<M>,
+        M: Message + Send + 'static,
+    {
+        for (index, spare) in self.0.iter_mut().enumerate().rev() {
+            if let Some(spare) = (&mut **spare as &mut dyn Any).downcast_mut::<MessageBoxOf<W, M>>() {
+                spare.0 = Some(message);
+                return self.0.swap_remove(index);
+            }
+        }
+        boxed::<W, M>(message)
     }
 }
 
@@ -115,13 +138,7 @@ where
 {
     fn pop(&mut self, spares: &mut SpareBoxes) -> Box<dyn MessageBox> {
         let message = self.0.pop_front().expect("a queue counts the messages in each stock");
-        for (index, spare) in spares.0.iter_mut().enumerate().rev() {
-            if let Some(spare) = (&mut **spare as &mut dyn Any).downcast_mut::<MessageBoxOf<W, M>>() {
-                spare.0 = Some(message);
-                return spares.0.swap_remove(index);
-            }
-        }
-        boxed::<W, M>(message)
+        spares.fill::<W, M>(message)
     }
 
     fn refill(&mut self, boxed: &mut dyn Any) -> bool {

@@ -1,7 +1,7 @@
 //! A job as the pool holds it, with the types of its worker and message erased.
 //!
 //! A *plain* job is a bare message that nobody waits for. Any other job has a [`JobRecord`], which its
-//! queue, its caller and its timers share. A record with options has a [`ResolvedOptions`], and is *steered*.
+//! queue, its caller and its timers share.
 
 mod call;
 mod message;
@@ -10,6 +10,7 @@ mod record;
 mod resolved;
 mod response;
 mod signal;
+mod span;
 
 use std::sync::Arc;
 
@@ -17,9 +18,11 @@ pub use options::JobOptions;
 
 pub(crate) use message::{MessageBox, Refill, SpareBoxes, TypedQueue, TypedQueueOf, boxed};
 pub(crate) use options::{RawOptions, option_setters};
-pub(crate) use record::{JobExtras, JobRecord, Listener, Phase, State, TimerKey};
-pub(crate) use resolved::{Category, ResolvedOptions};
+pub(crate) use record::{JobRecord, Listener, Phase, State, TimerKey};
+pub(crate) use resolved::{Category, Key, Needs, RareOptions, ResolvedOptions};
 pub(crate) use response::{ActorRef, Interruption, Response, Step};
+pub(crate) use signal::Signal;
+pub(crate) use span::{RunningSpan, SenderSpan};
 
 /// An accepted job, outside a mailbox.
 pub(crate) enum Job {
@@ -31,14 +34,15 @@ impl Job {
     pub(crate) fn number(&self) -> u64 {
         match self {
             Self::Plain { number, .. } => *number,
-            Self::Record(record) => record.number(),
+            Self::Record(job) => job.number(),
         }
     }
 
     pub(crate) fn priority(&self) -> i32 {
-        match self {
-            Self::Plain { .. } => 0,
-            Self::Record(record) => record.priority(),
-        }
+        self.record().map_or(0, |job| job.options.priority)
+    }
+
+    pub(crate) fn record(&self) -> Option<&Arc<JobRecord>> {
+        if let Self::Record(job) = self { Some(job) } else { None }
     }
 }

@@ -10,74 +10,30 @@ use std::time::Duration;
 use actix::Message;
 
 use super::call::Cloner;
+use super::resolved::{Key, RareOptions, RetryRule};
 use super::signal::Signal;
 use crate::error::JobError;
-use crate::guard::discard;
 use crate::policy::Retry;
 
 /// An attempt's outcome, where the reply is an `Option<M::Result>`.
 pub(crate) type Outcome<'a> = Result<&'a dyn Any, &'a JobError>;
 
-type KeyOf = Arc<dyn Fn(&dyn Any) -> Option<u64> + Send + Sync>;
-type RetryTest = Arc<dyn Fn(Outcome<'_>, usize) -> bool + Send + Sync>;
-type OnEnd = Arc<dyn Fn(Outcome<'_>) + Send + Sync>;
-
 /// Options with the message's type erased. `None` leaves the choice to the next level.
 #[derive(Clone, Default)]
 pub(crate) struct RawOptions {
     pub(crate) timeout: Option<Duration>,
-    pub(crate) deadline: Option<Duration>,
-    pub(crate) delay: Option<Duration>,
-    pub(crate) room_timeout: Option<Duration>,
     pub(crate) priority: Option<i32>,
+    /// Never set together with `key_by`.
     pub(crate) key: Option<Key>,
-    pub(crate) id: Option<Arc<str>>,
-    pub(crate) category: Option<Arc<str>>,
-    pub(crate) hooks: Option<Box<Hooks>>,
-}
-
-#[derive(Clone)]
-pub(crate) enum Key {
-    Fixed(u64),
-    Computed(KeyOf),
-}
-
-/// The options that hold users' code.
-#[derive(Clone, Default)]
-pub(crate) struct Hooks {
-    pub(crate) retry: Option<RetryRule>,
-    pub(crate) retry_if: Option<RetryTest>,
-    pub(crate) is_err: Option<fn(&dyn Any) -> bool>,
-    pub(crate) stop_on_failure: bool,
-    pub(crate) on_end: Option<OnEnd>,
-    pub(crate) cancel_on: Option<Signal>,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct RetryRule {
-    pub(crate) policy: Retry,
-    pub(crate) cloner: Cloner,
-    pub(crate) covers_errors: bool,
-}
-
-impl Drop for Hooks {
-    fn drop(&mut self) {
-        discard(self.retry_if.take());
-        discard(self.on_end.take());
-        discard(self.cancel_on.take());
-    }
+    pub(crate) rare: Option<Box<RareOptions>>,
 }
 
 impl RawOptions {
-    /// `None` if nothing is set, so that the job can stay plain.
-    pub(crate) fn unless_empty(self) -> Option<Box<Self>> {
-        let empty = [self.timeout, self.deadline, self.delay, self.room_timeout] == [None; 4]
-            && self.priority.is_none()
-            && self.key.is_none()
-            && self.id.is_none()
-            && self.category.is_none()
-            && self.hooks.is_none();
-        (!empty).then(|| Box::new(self))
+    pub(crate) const NONE: Self = Self { timeout: None, priority: None, key: None, rare: None };
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.timeout.is_none() && self.priority.is_none() && self.key.is_none() && self.rare.is_none()
     }
 
     /// Fills what is not set here from `other`.
@@ -87,51 +43,52 @@ impl RawOptions {
                 own.clone_from(other);
             }
         }
+        let has_key = self.has_key();
         fill(&mut self.timeout, &other.timeout);
-        fill(&mut self.deadline, &other.deadline);
-        fill(&mut self.delay, &other.delay);
-        fill(&mut self.room_timeout, &other.room_timeout);
         fill(&mut self.priority, &other.priority);
-        fill(&mut self.key, &other.key);
-        fill(&mut self.id, &other.id);
-        fill(&mut self.category, &other.category);
-        if let Some(other) = &other.hooks {
-            let own = self.hooks();
-            fill(&mut own.retry, &other.retry);
-            fill(&mut own.retry_if, &other.retry_if);
-            fill(&mut own.is_err, &other.is_err);
-            fill(&mut own.on_end, &other.on_end);
-            fill(&mut own.cancel_on, &other.cancel_on);
-            own.stop_on_failure |= other.stop_on_failure;
-        }
+        fill(&mut self.key, &other.key.filter(|_| !has_key));
+        let Some(other) = &other.rare else { return };
+        let own = self.rare();
+        fill(&mut own.deadline, &other.deadline);
+        fill(&mut own.delay, &other.delay);
+        fill(&mut own.room_timeout, &other.room_timeout);
+        fill(&mut own.id, &other.id);
+        fill(&mut own.category, &other.category);
+        fill(&mut own.key_by, if has_key { &None } else { &other.key_by });
+        fill(&mut own.retry, &other.retry);
+        fill(&mut own.retry_if, &other.retry_if);
+        fill(&mut own.is_err, &other.is_err);
+        fill(&mut own.on_end, &other.on_end);
+        fill(&mut own.cancel_on, &other.cancel_on);
+        own.stop_on_failure |= other.stop_on_failure;
     }
 
-    /// What makes no sense in these options, if anything.
-    pub(crate) fn problem(&self) -> Option<&'static str> {
-        let hooks = self.hooks.as_ref()?;
-        match hooks.retry {
-            Some(rule) if rule.policy.attempts == 0 => {
-                Some("Retry::attempts counts the first try, so it must be at least 1")
-            }
-            _ => None,
-        }
+    fn has_key(&self) -> bool {
+        self.key.is_some() || self.rare.as_ref().is_some_and(|rare| rare.key_by.is_some())
     }
 
     /// Whether a job with these options may have to wait although a worker is free.
-    pub(crate) fn is_gated(&self, category_is_limited: bool) -> bool {
-        category_is_limited || self.key.is_some() || self.delay.is_some_and(|delay| !delay.is_zero())
+    #[inline]
+    pub(crate) fn may_be_held(&self, has_limit: impl FnOnce(&str) -> bool) -> bool {
+        let holds = |rare: &RareOptions| {
+            rare.delay.is_some_and(|delay| !delay.is_zero())
+                || rare.category.as_deref().is_some_and(has_limit)
+        };
+        self.has_key() || self.rare.as_deref().is_some_and(holds)
     }
 
-    pub(crate) fn hooks(&mut self) -> &mut Hooks {
-        self.hooks.get_or_insert_default()
+    pub(crate) fn rare(&mut self) -> &mut RareOptions {
+        self.rare.get_or_insert_default()
     }
 
     pub(crate) fn set_key(&mut self, key: impl Hash) {
-        self.key = Some(Key::Fixed(hash(key)));
+        self.key = Some(hash(key));
+        self.rare.iter_mut().for_each(|rare| rare.key_by = None);
     }
 
     pub(crate) fn set_key_by<M: 'static, K: Hash>(&mut self, key: impl Fn(&M) -> K + Send + Sync + 'static) {
-        self.key = Some(Key::Computed(Arc::new(move |message| message.downcast_ref().map(&key).map(hash))));
+        self.key = None;
+        self.rare().key_by = Some(Arc::new(move |message| message.downcast_ref().map(&key).map(hash)));
     }
 
     pub(crate) fn set_retry<M: Clone + 'static>(&mut self, policy: Retry, covers_errors: bool) {
@@ -140,11 +97,11 @@ impl RawOptions {
                 *copy = message.downcast_ref().cloned();
             }
         };
-        self.hooks().retry = Some(RetryRule { policy, cloner, covers_errors });
+        self.rare().retry = Some(RetryRule { policy, cloner, covers_errors });
     }
 
     pub(crate) fn set_fail_on_err<T: 'static, E: 'static>(&mut self) {
-        self.hooks().is_err =
+        self.rare().is_err =
             Some(|reply| matches!(reply.downcast_ref::<Option<Result<T, E>>>(), Some(Some(Err(_)))));
     }
 
@@ -152,25 +109,25 @@ impl RawOptions {
         &mut self,
         test: impl Fn(Result<&R, &JobError>, usize) -> bool + Send + Sync + 'static,
     ) {
-        self.hooks().retry_if = Some(Arc::new(move |outcome, attempt| test(typed(outcome), attempt)));
+        self.rare().retry_if = Some(Arc::new(move |outcome, attempt| test(typed(outcome), attempt)));
     }
 
     pub(crate) fn set_on_end<R: 'static>(
         &mut self,
         callback: impl Fn(Result<&R, &JobError>) + Send + Sync + 'static,
     ) {
-        self.hooks().on_end = Some(Arc::new(move |outcome| callback(typed(outcome))));
+        self.rare().on_end = Some(Arc::new(move |outcome| callback(typed(outcome))));
     }
 
     pub(crate) fn set_cancel_on(&mut self, signal: impl Future + Send + 'static) {
-        self.hooks().cancel_on = Some(Signal::new(signal));
+        self.rare().cancel_on = Some(Signal::new(signal));
     }
 }
 
-fn hash(key: impl Hash) -> u64 {
+fn hash(key: impl Hash) -> Key {
     let mut hasher = DefaultHasher::new();
     key.hash(&mut hasher);
-    hasher.finish()
+    Key::new(hasher.finish()).unwrap_or(Key::MAX)
 }
 
 fn typed<R: 'static>(outcome: Outcome<'_>) -> Result<&R, &JobError> {
@@ -188,19 +145,19 @@ macro_rules! option_setters {
 
         /// Limits the job's whole life, counted from when it is sent. An expired job never starts.
         pub fn deadline(mut self, limit: std::time::Duration) -> Self {
-            self.raw.deadline = Some(limit);
+            self.raw.rare().deadline = Some(limit);
             self
         }
 
         /// Keeps the job from starting for this long after it is sent.
         pub fn delay(mut self, delay: std::time::Duration) -> Self {
-            self.raw.delay = Some(delay);
+            self.raw.rare().delay = Some(delay);
             self
         }
 
         /// Limits how long `send` and `submit` wait for room, in place of the pool's `room_timeout`.
         pub fn room_timeout(mut self, limit: std::time::Duration) -> Self {
-            self.raw.room_timeout = Some(limit);
+            self.raw.rare().room_timeout = Some(limit);
             self
         }
 
@@ -210,7 +167,8 @@ macro_rules! option_setters {
             self
         }
 
-        /// Jobs with one key run one at a time, in order, and on the same worker while it lives.
+        /// Jobs with one key run one at a time, in order, and on the same worker while it lives, unless
+        /// [`key_affinity`](crate::PoolBuilder::key_affinity) is off.
         ///
         /// Only where thousands of keys crowd the old workers of a pool that has grown does a key move,
         /// and then only while it has no live job.
@@ -227,13 +185,13 @@ macro_rules! option_setters {
 
         /// Names the job for `find` and `cancel`. It is refused while a live job has the same id.
         pub fn id(mut self, id: impl ToString) -> Self {
-            self.raw.id = Some(id.to_string().into());
+            self.raw.rare().id = Some(id.to_string().into());
             self
         }
 
         /// Counts the job under a category, which the pool may limit. Counts stay for the pool's life.
         pub fn category(mut self, category: impl AsRef<str>) -> Self {
-            self.raw.category = Some(category.as_ref().into());
+            self.raw.rare().category = Some(category.as_ref().into());
             self
         }
 
@@ -278,7 +236,7 @@ macro_rules! option_setters {
         /// Stops the pool if the job fails for good, unless it was cancelled. An `Err` reply is a failure
         /// only with [`fail_on_err`](Self::fail_on_err) or [`retry`](Self::retry).
         pub fn stop_on_failure(mut self) -> Self {
-            self.raw.hooks().stop_on_failure = true;
+            self.raw.rare().stop_on_failure = true;
             self
         }
 
@@ -355,8 +313,8 @@ impl<M> Clone for JobOptions<M> {
 impl<M> fmt::Debug for JobOptions<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("JobOptions")
-            .field("id", &self.raw.id)
-            .field("category", &self.raw.category)
+            .field("id", &self.raw.rare.as_ref().and_then(|rare| rare.id.as_ref()))
+            .field("category", &self.raw.rare.as_ref().and_then(|rare| rare.category.as_ref()))
             .field("priority", &self.raw.priority)
             .field("timeout", &self.raw.timeout)
             .finish_non_exhaustive()

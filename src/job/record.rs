@@ -1,4 +1,4 @@
-//! The shared record of a job that somebody waits for or steers.
+//! The shared record of a job that somebody waits for, or that has options.
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -11,7 +11,8 @@ use futures::future::AbortHandle;
 
 use super::call::{Call, CallOf};
 use super::resolved::ResolvedOptions;
-use crate::clock::Clock;
+use super::span::SenderSpan;
+use crate::clock::{Clock, Nanos};
 use crate::error::{JobError, Refusal, Refused};
 use crate::report::{JobInfo, JobState};
 use crate::sync::{AtomicU64, Mutex, Relaxed};
@@ -19,18 +20,20 @@ use crate::sync::{AtomicU64, Mutex, Relaxed};
 /// Names one timer: when it is due, and which of those due then.
 pub(crate) type TimerKey = (Instant, u64);
 
+/// It crosses between threads twice, so each cache line of it costs as much as several locks.
 pub(crate) struct JobRecord<C: ?Sized = dyn Call> {
     /// Written once, under the `state` lock, before the record enters a queue.
     number: AtomicU64,
-    pub(crate) plan: Option<Box<ResolvedOptions>>,
+    pub(crate) options: ResolvedOptions,
     pub(crate) state: Mutex<State>,
     pub(crate) call: C,
 }
 
 /// Whoever moves a record to `Ended`, under its lock, is the one who ends the job.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Phase {
     /// Not accepted yet: its sender may be waiting for room.
+    #[default]
     Offered,
     Waiting,
     Running,
@@ -39,9 +42,10 @@ pub(crate) enum Phase {
 }
 
 /// Who hears how the job ended.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum Listener {
     /// A failure is a dead letter.
+    #[default]
     Nobody,
     /// A future of the pool's.
     Caller,
@@ -51,74 +55,103 @@ pub(crate) enum Listener {
     Relay,
 }
 
+#[derive(Default)]
 pub(crate) struct State {
     pub(crate) phase: Phase,
     pub(crate) listener: Listener,
     /// Another thread is queueing it. Until that is done, its sender's next job could pass it.
     pub(crate) launching: bool,
-    /// The outcome is stored, and the listener may take it.
+    /// Its hooks have run, it is counted, and the listener may take the outcome.
     pub(crate) published: bool,
-    /// Its failure has gone to a report or a dead letter, and must not go twice.
-    pub(crate) reported: bool,
+    /// Something other than a lack of workers keeps it waiting.
+    pub(crate) is_held: bool,
+    /// The gates have it in their list.
+    pub(crate) is_listed: bool,
+    /// It waits, or last waited, in the pinned queue of `worker`.
+    pub(crate) is_pinned: bool,
     /// A failed attempt is not followed by another.
     pub(crate) is_last_attempt: bool,
-    /// One until the job has ended, and one for each attempt of which a worker still has something.
-    pub(crate) holders: u32,
+    /// The worker that it is pinned to, or else that of the latest attempt.
+    pub(crate) worker: u32,
+    /// Attempts whose workers have not let go. One that was interrupted may take long to.
+    pub(crate) executing: u32,
     pub(crate) attempt: usize,
-    /// The worker of the latest attempt.
-    pub(crate) worker: usize,
+    pub(crate) times: Times,
     pub(crate) waker: Option<Waker>,
-    pub(crate) error: Option<Box<JobError>>,
-    pub(crate) track: Option<Box<JobExtras>>,
+    pub(crate) extras: Option<Box<JobExtras>>,
+}
+
+/// All zero unless the job is timed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Times {
+    /// When the present phase began.
+    pub(crate) since: Nanos,
+    pub(crate) waited: Nanos,
+    pub(crate) ran: Nanos,
 }
 
 /// The state that only some records need.
 #[derive(Default)]
 pub(crate) struct JobExtras {
+    pub(crate) error: Option<JobError>,
+    /// Its failure has gone to a report or a dead letter, and must not go twice.
+    pub(crate) reported: bool,
     /// Its place among the senders that wait for room.
     pub(crate) turn: Option<u64>,
-    /// The worker whose queue in the backlog it last entered.
-    pub(crate) tied_to: Option<usize>,
-    /// It counts as held: something other than a lack of workers keeps it waiting.
-    pub(crate) held: bool,
-    /// Attempts whose workers have not let go. An interrupted attempt spins here.
-    pub(crate) executing: usize,
     /// A backoff that has not been put on a timer yet.
     pub(crate) backoff: Option<Duration>,
     pub(crate) deadline_timer: Option<TimerKey>,
-    /// The timer of the present phase: for room, delay, timeout or backoff.
+    /// The timer of the present phase: for room, delay or backoff.
     pub(crate) phase_timer: Option<TimerKey>,
     /// Stops the watch on its cancellation token.
     pub(crate) watch: Option<AbortHandle>,
     /// Each is told `true` when the job starts, or dropped if it never does.
     pub(crate) start_waiters: Vec<oneshot::Sender<bool>>,
-    /// Each is dropped when the job has no holder left.
-    pub(crate) release_waiters: Vec<oneshot::Sender<()>>,
+    /// Each is dropped when the job is released.
+    release_waiters: Vec<oneshot::Sender<()>>,
+    /// Attempts that are over, but whose future, late reply or damaged actor a worker has yet to drop.
+    pub(crate) leftovers: u32,
     pub(crate) progress: f64,
-    /// When the present wait or run began.
-    pub(crate) since: Option<Instant>,
-    pub(crate) waited: Duration,
-    pub(crate) ran: Duration,
 }
 
 impl State {
-    pub(crate) fn track(&mut self) -> &mut JobExtras {
-        self.track.get_or_insert_default()
+    pub(crate) fn extras(&mut self) -> &mut JobExtras {
+        self.extras.get_or_insert_default()
     }
 
-    /// Gives those who wait for the job's release, if this was its last holder.
     #[inline]
-    fn release(&mut self) -> Vec<oneshot::Sender<()>> {
-        self.holders -= 1;
-        let track = self.track.as_mut().filter(|_| self.holders == 0);
-        track.map(|track| std::mem::take(&mut track.release_waiters)).unwrap_or_default()
+    pub(crate) fn take_error(&mut self) -> Option<JobError> {
+        self.extras.as_mut()?.error.take()
+    }
+
+    pub(crate) fn pinned_to(&self) -> Option<usize> {
+        self.is_pinned.then_some(self.worker as usize)
+    }
+
+    pub(crate) fn runs(&self, attempt: usize) -> bool {
+        self.phase == Phase::Running && self.attempt == attempt
+    }
+
+    fn is_released(&self) -> bool {
+        self.published
+            && self.executing == 0
+            && self.extras.as_ref().is_none_or(|extras| extras.leftovers == 0)
+    }
+
+    /// Gives those who wait for the job's release, if that has come.
+    pub(crate) fn take_release_waiters(&mut self) -> Vec<oneshot::Sender<()>> {
+        let released = self.is_released();
+        let extras = self.extras.as_mut().filter(|_| released);
+        extras.map(|extras| std::mem::take(&mut extras.release_waiters)).unwrap_or_default()
     }
 }
 
 impl JobRecord {
+    #[inline]
     pub(crate) fn new<W, M>(
         message: M,
-        plan: Option<Box<ResolvedOptions>>,
+        options: ResolvedOptions,
+        span: Option<SenderSpan>,
         listener: Listener,
         relay: Option<OneshotSender<M::Result>>,
     ) -> Arc<Self>
@@ -126,22 +159,22 @@ impl JobRecord {
         W: Actor<Context = Context<W>> + Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        let state = State {
-            phase: Phase::Offered,
-            listener,
-            launching: false,
-            published: false,
-            reported: false,
-            is_last_attempt: false,
-            holders: 1,
-            attempt: 0,
-            worker: 0,
-            waker: None,
-            error: None,
-            track: None,
-        };
-        let call = CallOf::<W, M>::new(message, relay);
-        Arc::new(JobRecord { number: AtomicU64::new(0), plan, state: Mutex::new(state), call })
+        let (number, state) = (AtomicU64::new(0), Mutex::new(State { listener, ..State::default() }));
+        let options = ResolvedOptions { has_span: span.is_some(), ..options };
+        match span {
+            None => Arc::new(JobRecord {
+                number,
+                options,
+                state,
+                call: CallOf::<W, M, 0>::new(message, relay, []),
+            }),
+            span => Arc::new(JobRecord {
+                number,
+                options,
+                state,
+                call: CallOf::<W, M, 1>::new(message, relay, [span]),
+            }),
+        }
     }
 
     #[inline]
@@ -153,67 +186,73 @@ impl JobRecord {
         self.number.store(number, Relaxed);
     }
 
-    pub(crate) fn priority(&self) -> i32 {
-        self.plan.as_ref().map_or(0, |plan| plan.priority)
-    }
-
-    pub(crate) fn is_gated(&self) -> bool {
-        self.plan.as_ref().is_some_and(|plan| plan.is_gated)
-    }
-
     /// Whether its sender may hear that it is accepted: no job that is sent from now on can pass it.
     pub(crate) fn has_its_place(&self, state: &State) -> bool {
         self.number() > 0 && !state.launching
     }
 
-    /// Counts one holder less.
-    pub(crate) fn release(&self) {
-        let waiters = self.state.lock().release();
-        crate::guard::discard(waiters);
-    }
-
-    /// Resolves once the job has no holder. `None` if it has none now.
-    pub(crate) fn when_released(&self) -> Option<oneshot::Receiver<()>> {
-        let mut state = self.state.lock();
-        (state.holders > 0).then(|| {
-            let (waiter, released) = oneshot::channel();
-            let waiters = &mut state.track().release_waiters;
-            waiters.retain(|waiter| !waiter.is_canceled());
-            waiters.push(waiter);
-            released
-        })
+    /// Whether it is neither accepted nor refused.
+    pub(crate) fn is_offered(&self) -> bool {
+        self.state.lock().phase == Phase::Offered
     }
 
     pub(crate) fn has_ended(&self) -> bool {
         self.state.lock().phase == Phase::Ended
     }
 
+    /// Notes that a worker has dropped the last of an attempt.
+    pub(crate) fn drop_leftover(&self) {
+        let mut state = self.state.lock();
+        state.extras().leftovers -= 1;
+        let waiters = state.take_release_waiters();
+        drop(state);
+        crate::guard::discard(waiters);
+    }
+
+    /// Resolves once the job has ended, and nothing of it is left on a worker. `None` if that is so now.
+    pub(crate) fn when_released(&self) -> Option<oneshot::Receiver<()>> {
+        let mut state = self.state.lock();
+        (!state.is_released()).then(|| {
+            let (waiter, released) = oneshot::channel();
+            let waiters = &mut state.extras().release_waiters;
+            waiters.retain(|waiter| !waiter.is_canceled());
+            waiters.push(waiter);
+            released
+        })
+    }
+
     /// Takes the message back out of a record that was refused.
     pub(crate) fn refused<M: 'static>(&self, reason: Refusal) -> Refused<M> {
         let message = self.call.take_message().and_then(|message| message.downcast().ok());
-        Refused { reason, message: *message.expect("a refused ticket keeps its message for its sender") }
+        Refused { reason, message: *message.expect("a refused record keeps its message for its sender") }
     }
 
     pub(crate) fn info(&self, clock: &Clock) -> JobInfo {
         let state = self.state.lock();
+        let (mut times, options) = (state.times, &self.options);
+        let so_far = if options.is_timed { clock.stamp().since(times.since) } else { Nanos::default() };
         let job_state = match state.phase {
-            Phase::Offered | Phase::Waiting => JobState::Waiting,
-            Phase::Running => JobState::Running,
+            Phase::Offered => JobState::Waiting,
+            Phase::Waiting => {
+                times.waited = so_far;
+                JobState::Waiting
+            }
+            Phase::Running => {
+                times.ran = so_far;
+                JobState::Running
+            }
             Phase::BackingOff => JobState::BackingOff,
             Phase::Ended => JobState::Ended,
         };
-        let mut info = JobInfo::plain(self.number(), self.call.message_type(), job_state, state.attempt);
-        if let Some(track) = &state.track {
-            (info.progress, info.waited, info.ran) = (track.progress, track.waited, track.ran);
-            match (state.phase, track.since) {
-                (Phase::Waiting, Some(since)) => info.waited = clock.now().duration_since(since),
-                (Phase::Running, Some(since)) => info.ran = clock.now().duration_since(since),
-                _ => {}
-            }
+        JobInfo {
+            id: options.rare.as_ref().and_then(|rare| rare.id.clone()),
+            category: options.rare.as_ref().and_then(|rare| rare.category.clone()),
+            priority: options.priority,
+            deadline: options.deadline(clock),
+            progress: state.extras.as_ref().map_or(0.0, |extras| extras.progress),
+            waited: times.waited.into(),
+            ran: times.ran.into(),
+            ..JobInfo::plain(self.number(), self.call.message_type(), job_state, state.attempt)
         }
-        if let Some(plan) = &self.plan {
-            plan.describe(&mut info);
-        }
-        info
     }
 }

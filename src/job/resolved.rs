@@ -1,126 +1,187 @@
-//! A job's options, settled at the moment it is sent.
+//! A job's options, settled at the moment it is sent. The common ones lie in its record, and the rest in a box.
 
 use std::any::Any;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::call::Cloner;
-use super::options::{Hooks, Key, Outcome, RawOptions};
+use super::options::Outcome;
 use super::signal::Signal;
-use crate::clock::later;
+use crate::clock::Nanos;
 use crate::error::JobError;
-use crate::guard::catch;
-use crate::report::{CategoryStats, JobInfo};
+use crate::guard::discard;
+use crate::policy::Retry;
+use crate::report::CategoryStats;
 use crate::sync::Mutex;
 
-/// The counts that the jobs of one category share.
+/// The hash of a user's key.
+pub(crate) type Key = NonZeroU64;
+
+type KeyOf = Arc<dyn Fn(&dyn Any) -> Option<Key> + Send + Sync>;
+type RetryTest = Arc<dyn Fn(Outcome<'_>, usize) -> bool + Send + Sync>;
+type OnEnd = Arc<dyn Fn(Outcome<'_>) + Send + Sync>;
+
+/// What the jobs of one category share.
 pub(crate) struct Category {
-    pub(crate) name: Arc<str>,
-    pub(crate) is_limited: bool,
+    /// Its place among the categories that have a limit.
+    pub(crate) limit: Option<usize>,
     pub(crate) stats: Mutex<CategoryStats>,
 }
 
 pub(crate) struct ResolvedOptions {
-    pub(crate) sent: Instant,
-    pub(crate) timeout: Duration,
-    pub(crate) delay: Duration,
-    pub(crate) room_timeout: Option<Duration>,
-    pub(crate) deadline: Option<Instant>,
+    pub(crate) timeout: Nanos,
+    pub(crate) key: Option<Key>,
     pub(crate) priority: i32,
-    pub(crate) key: Option<u64>,
-    pub(crate) id: Option<Arc<str>>,
-    pub(crate) category: Option<Arc<Category>>,
+    /// Its record notes how long it waits and runs.
+    pub(crate) is_timed: bool,
     /// It may have to wait although a worker is free.
-    pub(crate) is_gated: bool,
-    pub(crate) hooks: Option<Box<Hooks>>,
+    pub(crate) may_be_held: bool,
+    pub(crate) has_span: bool,
+    pub(crate) rare: Option<Box<RareOptions>>,
+}
+
+/// The options that most jobs do without. `None` leaves the choice to the next level.
+#[derive(Clone, Default)]
+pub(crate) struct RareOptions {
+    pub(crate) deadline: Option<Duration>,
+    pub(crate) delay: Option<Duration>,
+    pub(crate) room_timeout: Option<Duration>,
+    pub(crate) id: Option<Arc<str>>,
+    pub(crate) category: Option<Arc<str>>,
+    pub(crate) key_by: Option<KeyOf>,
+    pub(crate) retry: Option<RetryRule>,
+    pub(crate) retry_if: Option<RetryTest>,
+    pub(crate) is_err: Option<fn(&dyn Any) -> bool>,
+    pub(crate) stop_on_failure: bool,
+    pub(crate) on_end: Option<OnEnd>,
+    pub(crate) cancel_on: Option<Signal>,
+
+    // The rest is filled in when the job is sent.
+    /// What its deadline and its delay count from.
+    pub(crate) sent: Nanos,
+    pub(crate) counted_in: Option<Arc<Category>>,
     /// The mailbox that the user's router chose.
-    pub(crate) route: Option<usize>,
+    pub(crate) route: Option<u32>,
     /// The only worker that may run this copy of a broadcast.
-    pub(crate) only_on: Option<usize>,
-    /// Why the job must be refused.
-    pub(crate) problem: Option<&'static str>,
-    /// The sender's span, until the job ends.
-    #[cfg(feature = "tracing")]
-    pub(crate) span: Mutex<Option<Arc<tracing::Span>>>,
+    pub(crate) only_on: Option<u32>,
+    pub(crate) key_by_panicked: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct RetryRule {
+    pub(crate) policy: Retry,
+    pub(crate) cloner: Cloner,
+    pub(crate) covers_errors: bool,
+}
+
+/// What a job needs in order to start, besides a worker.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Needs {
+    pub(crate) key: Option<Key>,
+    /// A permit of this limit.
+    pub(crate) limit: Option<usize>,
+    pub(crate) not_before: Option<Nanos>,
+    /// The job is yet to be made, and there is no telling.
+    pub(crate) unknown: bool,
 }
 
 impl ResolvedOptions {
-    pub(crate) fn new(
-        options: RawOptions,
-        message: &dyn Any,
-        category: Option<Arc<Category>>,
-        now: Instant,
-    ) -> Self {
-        let key = match &options.key {
-            None => Ok(None),
-            Some(Key::Fixed(key)) => Ok(Some(*key)),
-            Some(Key::Computed(key_of)) => {
-                catch(|| key_of(message)).map_err(|_| "the key_by function panicked")
-            }
-        };
-        Self {
-            sent: now,
-            problem: options.problem().or(key.err()),
-            is_gated: options.is_gated(category.as_ref().is_some_and(|category| category.is_limited)),
-            timeout: options.timeout.unwrap_or(Duration::MAX),
-            delay: options.delay.unwrap_or_default(),
-            room_timeout: options.room_timeout,
-            deadline: options.deadline.and_then(|limit| later(now, limit)),
-            priority: options.priority.unwrap_or_default(),
-            key: key.unwrap_or_default(),
-            id: options.id,
-            category,
-            hooks: options.hooks,
-            route: None,
-            only_on: None,
-            #[cfg(feature = "tracing")]
-            span: Mutex::new(Some(tracing::Span::current()).filter(|span| !span.is_none()).map(Arc::new)),
-        }
+    #[inline]
+    fn get<'a, T>(&'a self, option: impl FnOnce(&'a RareOptions) -> Option<T>) -> Option<T> {
+        self.rare.as_deref().and_then(option)
     }
 
-    /// The name of its category, if that has a limit.
-    pub(crate) fn limit(&self) -> Option<&str> {
-        self.category.as_ref().filter(|category| category.is_limited).map(|category| &*category.name)
+    #[inline]
+    pub(crate) fn category(&self) -> Option<&Category> {
+        self.get(|rare| rare.counted_in.as_deref())
     }
 
-    /// Whether it holds a key or a category's permit, which an attempt keeps until its worker lets go.
-    pub(crate) fn is_exclusive(&self) -> bool {
-        self.key.is_some() || self.limit().is_some()
+    /// Its category's limit, if that has one.
+    #[inline]
+    pub(crate) fn limit(&self) -> Option<usize> {
+        self.category()?.limit
     }
 
+    #[inline]
+    pub(crate) fn expires(&self) -> Option<Nanos> {
+        self.get(|rare| Some(rare.sent.plus(Nanos::limit(rare.deadline?))))
+    }
+
+    #[inline]
+    pub(crate) fn not_before(&self) -> Option<Nanos> {
+        self.get(|rare| Some(rare.sent.plus(Nanos::limit(rare.delay.filter(|delay| !delay.is_zero())?))))
+    }
+
+    #[inline]
+    pub(crate) fn needs(&self) -> Needs {
+        Needs { key: self.key, limit: self.limit(), not_before: self.not_before(), unknown: false }
+    }
+
+    #[inline]
+    pub(crate) fn route(&self) -> Option<usize> {
+        self.get(|rare| rare.route).map(|worker| worker as usize)
+    }
+
+    #[inline]
+    pub(crate) fn only_on(&self) -> Option<usize> {
+        self.get(|rare| rare.only_on).map(|worker| worker as usize)
+    }
+
+    #[inline]
     pub(crate) fn cloner(&self) -> Option<Cloner> {
-        Some(self.hooks.as_ref()?.retry?.cloner)
-    }
-
-    /// Whether `reply`, an `Option<M::Result>`, counts as a failure.
-    pub(crate) fn is_failure(&self, reply: &dyn Any) -> bool {
-        self.hooks.as_ref().and_then(|hooks| hooks.is_err).is_some_and(|is_err| is_err(reply))
+        self.get(|rare| Some(rare.retry?.cloner))
     }
 
     /// The user's future that cancels it.
+    #[inline]
     pub(crate) fn signal(&self) -> Option<&Signal> {
-        self.hooks.as_ref()?.cancel_on.as_ref()
+        self.get(|rare| rare.cancel_on.as_ref())
+    }
+
+    /// Whether `reply`, an `Option<M::Result>`, counts as a failure.
+    #[inline]
+    pub(crate) fn is_failure(&self, reply: &dyn Any) -> bool {
+        self.get(|rare| rare.is_err).is_some_and(|is_err| is_err(reply))
     }
 
     /// How long to back off after this failed attempt, or `None` to end the job. Runs the user's test, unguarded.
-    pub(crate) fn backoff(&self, failure: Outcome<'_>, attempt: usize, now: Instant) -> Option<Duration> {
-        let hooks = self.hooks.as_ref()?;
-        let rule = hooks.retry?;
+    pub(crate) fn backoff(&self, failure: Outcome<'_>, attempt: usize, now: Nanos) -> Option<Duration> {
+        let rare = self.rare.as_ref()?;
+        let rule = rare.retry?;
         let covered = match failure {
             Ok(_) => rule.covers_errors,
             Err(error) => *error != JobError::Cancelled,
         };
         let retry = covered
             && attempt < rule.policy.attempts
-            && self.deadline.is_none_or(|deadline| now < deadline)
-            && hooks.retry_if.as_ref().is_none_or(|test| test(failure, attempt));
+            && self.expires().is_none_or(|expires| now < expires)
+            && rare.retry_if.as_ref().is_none_or(|test| test(failure, attempt));
         retry.then(|| rule.policy.backoff.delay(attempt))
     }
 
-    pub(super) fn describe(&self, info: &mut JobInfo) {
-        info.id.clone_from(&self.id);
-        info.category = self.category.as_ref().map(|category| Arc::clone(&category.name));
-        info.priority = self.priority;
-        info.deadline = self.deadline;
+    pub(crate) fn deadline(&self, clock: &crate::clock::Clock) -> Option<Instant> {
+        clock.instant(self.expires()?)
+    }
+}
+
+impl RareOptions {
+    /// What makes no sense in these options, if anything.
+    pub(crate) fn problem(&self) -> Option<&'static str> {
+        match self.retry {
+            Some(rule) if rule.policy.attempts == 0 => {
+                Some("Retry::attempts counts the first try, so it must be at least 1")
+            }
+            _ => self.key_by_panicked.then_some("the key_by function panicked"),
+        }
+    }
+}
+
+impl Drop for RareOptions {
+    fn drop(&mut self) {
+        discard(self.key_by.take());
+        discard(self.retry_if.take());
+        discard(self.on_end.take());
+        discard(self.cancel_on.take());
     }
 }

@@ -10,11 +10,11 @@ fn cancel_against_finish(options: fn() -> RawOptions) {
     explore(3, move || {
         let mut rig = Rig::new(1, |_| {});
         let [first, next] = [1, 2].map(|name| ask(&rig.engine, name, options()));
-        let cancelled = rig.beside_last_worker(|rig| rig.engine.cancel(&first, JobError::Cancelled));
+        let cancelled = rig.beside_last_worker(|rig| rig.engine.jobs.cancel(&first, JobError::Cancelled));
         rig.settle();
         assert_eq!(outcome(&first), Some(if cancelled { Err(JobError::Cancelled) } else { Ok(()) }));
         assert_eq!(outcome(&next), Some(Ok(())));
-        let stats = rig.engine.stats();
+        let stats = rig.engine.control.stats();
         assert_eq!((stats.ended, stats.failed), (2, u64::from(cancelled)));
         assert_eq!((stats.waiting, stats.running, stats.idle), (0, 0, 1));
     });

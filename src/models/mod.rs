@@ -6,6 +6,7 @@
 //!
 //! Each model names a fault that was put into the engine, and that made the model fail.
 
+mod attempts;
 mod cancel;
 mod capacity;
 mod retire;

@@ -14,12 +14,12 @@ fn send_against_retire(send: fn(&std::sync::Arc<Engine>)) {
         let mut rig = Rig::new(2, |config| (config.dispatch, config.steal) = (Dispatch::RoundRobin, false));
         rig.settle();
         let sender = rig.spawn(send);
-        rig.engine.retire(0, Retirement::Resized);
+        rig.engine.control.retire(0, Retirement::Resized);
         rig.workers[0].run();
         sender.join().unwrap();
         rig.settle();
         assert_eq!(rig.ran(), [1]);
-        assert_eq!(rig.engine.stats().workers, 1);
+        assert_eq!(rig.engine.control.stats().workers, 1);
     });
 }
 
@@ -67,7 +67,7 @@ fn a_worker_that_goes_idle_while_the_supervisor_looks_is_retired() {
         assert!(tell(&rig.engine, 1, TRY));
         assert!(rig.beside_last_worker(Rig::supervise));
         rig.settle();
-        assert_eq!((rig.ran(), rig.engine.stats().workers), (vec![1], 0));
+        assert_eq!((rig.ran(), rig.engine.control.stats().workers), (vec![1], 0));
     });
 }
 
@@ -78,7 +78,7 @@ fn jobs_that_are_stolen_in_bulk_survive_the_thiefs_retirement() {
         let mut rig = Rig::new(2, |_| {});
         assert!((0..40).all(|name| tell(&rig.engine, name, TRY)));
         rig.workers[1].gets_stuck = true;
-        rig.beside_last_worker(|rig| rig.engine.retire(1, Retirement::Resized));
+        rig.beside_last_worker(|rig| rig.engine.control.retire(1, Retirement::Resized));
         rig.settle();
         assert_eq!(rig.ran().len() + usize::from(rig.workers[1].is_busy), 40);
     });

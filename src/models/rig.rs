@@ -25,14 +25,14 @@ impl Rig {
         let mut config = Config::default();
         configure(&mut config);
         let (engine, commands) = Engine::new(config, Box::new(()));
-        drop(engine.resize(Target::Exactly(workers)));
+        drop(engine.control.resize(Target::Exactly(workers)));
         let mut rig = Self { engine, workers: Vec::new(), commands };
         rig.start_workers();
         rig
     }
 
     fn start_workers(&mut self) {
-        let (unspawned, _) = self.engine.take_unspawned();
+        let (unspawned, _) = self.engine.control.take_unspawned();
         self.workers.extend(unspawned.into_iter().map(|(id, _)| Worker::start(&self.engine, id)));
     }
 
@@ -63,10 +63,10 @@ impl Rig {
     pub(super) fn supervise(&mut self) -> bool {
         let called = self.commands.next().now_or_never().is_some();
         if called {
-            self.engine.begin_look();
+            self.engine.status.begin_look();
             // The models' idle timeout is zero, so a timer for it is due at once.
-            if self.engine.follow_load().is_some() {
-                self.engine.look();
+            if self.engine.control.follow_load().is_some() {
+                self.engine.status.notify_supervisor();
             }
             self.start_workers();
         }
@@ -83,7 +83,11 @@ impl Rig {
 
 /// Sends a plain job, and says whether it was accepted.
 pub(super) fn tell(engine: &Arc<Engine>, name: usize, terms: Terms) -> bool {
-    engine.try_tell::<Scribe, _>(Note(name), None, terms).is_ok()
+    tell_with(engine, name, no_options(), terms)
+}
+
+pub(super) fn tell_with(engine: &Arc<Engine>, name: usize, options: RawOptions, terms: Terms) -> bool {
+    engine.jobs.try_tell::<Scribe, _>(Note(name), options, terms).is_ok()
 }
 
 pub(super) fn no_options() -> RawOptions {
@@ -98,14 +102,16 @@ pub(super) fn keyed() -> RawOptions {
 
 /// Sends a job as `send` does.
 pub(super) fn ask(engine: &Arc<Engine>, name: usize, options: RawOptions) -> Arc<JobRecord> {
-    let record = engine.record::<Scribe, _>(Note(name), options.unless_empty(), Listener::Caller, None);
-    // A refusal is in the record too.
-    let _ = engine.offer(&record, Terms { when_full: WhenFull::Wait, ..TRY });
-    record
+    engine.jobs.ask::<Scribe, _>(
+        Note(name),
+        options,
+        (Listener::Caller, None),
+        Terms::outside(WhenFull::Wait),
+    )
 }
 
 /// What the job's caller would hear, if anything.
 pub(super) fn outcome(record: &JobRecord) -> Option<Result<(), crate::JobError>> {
     let state = record.state.lock();
-    state.published.then(|| state.error.as_deref().cloned().map_or(Ok(()), Err))
+    state.published.then(|| state.extras.as_ref().and_then(|extras| extras.error.clone()).map_or(Ok(()), Err))
 }

@@ -13,12 +13,12 @@ fn send_against_close(terms: Terms) {
         let mut rig = Rig::new(1, |_| {});
         rig.settle();
         let sender = rig.spawn(move |engine| tell(engine, 1, terms));
-        rig.engine.close();
+        rig.engine.control.close(Duration::MAX);
         rig.workers[0].run();
         let accepted = sender.join().unwrap();
         rig.settle();
         assert_eq!(rig.ran().len(), usize::from(accepted));
-        assert!(rig.engine.is_empty_for_good());
+        assert!(rig.engine.control.is_empty_for_good());
     });
 }
 
@@ -40,10 +40,10 @@ fn a_close_that_races_the_last_job_completes() {
     explore(2, || {
         let mut rig = Rig::new(1, |_| {});
         assert!(tell(&rig.engine, 1, TRY));
-        rig.beside_last_worker(|rig| rig.engine.close());
+        rig.beside_last_worker(|rig| rig.engine.control.close(Duration::MAX));
         rig.settle();
         assert_eq!(rig.ran(), [1]);
-        assert!(rig.engine.is_empty_for_good());
+        assert!(rig.engine.control.is_empty_for_good());
     });
 }
 
@@ -52,11 +52,11 @@ fn send_against_stop(options: fn() -> RawOptions) {
         let mut rig = Rig::new(1, |_| {});
         rig.settle();
         let sender = rig.spawn(move |engine| ask(engine, 1, options()));
-        rig.engine.stop(Cause::Requested);
+        rig.engine.control.stop(Cause::Requested);
         rig.workers[0].run();
         let record = sender.join().unwrap();
         rig.settle();
-        let stats = rig.engine.stats();
+        let stats = rig.engine.control.stats();
         let expected = match outcome(&record) {
             Some(Ok(())) => (1, 0, 0),
             Some(Err(JobError::Stopped(_))) => (0, 1, 0),
@@ -65,7 +65,7 @@ fn send_against_stop(options: fn() -> RawOptions) {
         };
         assert_eq!((stats.succeeded, stats.failed, stats.refused), expected);
         assert_eq!(rig.ran().len() as u64, stats.succeeded);
-        assert!(rig.engine.is_empty_for_good());
+        assert!(rig.engine.control.is_empty_for_good());
     });
 }
 
@@ -78,5 +78,9 @@ fn a_job_that_races_a_stop_ends_once() {
 /// Detects: a sender that does not look for a stop once its job is at the gates.
 #[test]
 fn a_delayed_job_that_races_a_stop_ends_once() {
-    send_against_stop(|| RawOptions { delay: Some(Duration::from_secs(3600)), ..no_options() });
+    send_against_stop(|| {
+        let mut options = no_options();
+        options.rare().delay = Some(Duration::from_secs(3600));
+        options
+    });
 }

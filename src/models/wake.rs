@@ -40,7 +40,7 @@ fn a_wake_up_that_a_retiring_worker_cannot_use_goes_to_another() {
         let mut rig = Rig::new(2, |config| config.dispatch = Dispatch::Shared);
         rig.settle();
         let sender = rig.spawn(|engine| tell(engine, 1, TRY));
-        rig.engine.retire(1, Retirement::Resized);
+        rig.engine.control.retire(1, Retirement::Resized);
         rig.workers[1].run();
         assert!(sender.join().unwrap());
         rig.settle();
@@ -55,9 +55,9 @@ fn a_job_sent_as_the_pool_resumes_wakes_a_thief() {
         let mut rig = Rig::new(2, |config| config.dispatch = Dispatch::RoundRobin);
         rig.workers[0].is_busy = true;
         rig.settle();
-        rig.engine.pause();
+        rig.engine.status.pause();
         let sender = rig.spawn(|engine| tell(engine, 1, TRY));
-        rig.engine.resume();
+        rig.engine.jobs.resume();
         rig.workers[1].run();
         assert!(sender.join().unwrap());
         rig.settle();

@@ -1,4 +1,4 @@
-//! A worker's loop without a runtime: the calls that `worker::pump` makes, in the same order.
+//! A worker's loop without a runtime: the calls that `worker::worker_loop` makes, in the same order.
 
 use std::sync::Arc;
 use std::task::{Wake, Waker};
@@ -7,7 +7,8 @@ use std::time::Duration;
 use actix::{Actor, Context, Handler, Message};
 
 use crate::engine::{Engine, Started, WorkerHandle};
-use crate::job::ActorRef;
+use crate::error::JobError;
+use crate::job::{ActorRef, SpareBoxes};
 use crate::sync::{AcqRel, AtomicBool};
 
 /// Notes its jobs, and touches nothing that loom sees.
@@ -17,7 +18,7 @@ impl Actor for Scribe {
     type Context = Context<Self>;
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 #[rtype(result = "()")]
 pub(super) struct Note(pub(super) usize);
 
@@ -47,6 +48,8 @@ pub(super) struct Worker {
     was_idle: bool,
     /// The next job that it starts never ends.
     pub(super) gets_stuck: bool,
+    /// The next job with a record that it runs fails.
+    pub(super) fails_next: bool,
     pub(super) is_busy: bool,
     pub(super) has_left: bool,
 }
@@ -54,9 +57,9 @@ pub(super) struct Worker {
 impl Worker {
     /// A worker that has started on a thread of its own, and has yet to look for a job.
     pub(super) fn start(engine: &Arc<Engine>, id: usize) -> Self {
-        let (handle, woken) = (engine.handle(id, id), Arc::new(Woken(AtomicBool::new(true))));
+        let (handle, woken) = (engine.control.handle(id, id), Arc::new(Woken(AtomicBool::new(true))));
         handle.set_waker(&Waker::from(Arc::clone(&woken)));
-        engine.worker_started(id);
+        engine.control.worker_started(id);
         Self {
             engine: Arc::clone(engine),
             id,
@@ -66,6 +69,7 @@ impl Worker {
             woken,
             was_idle: true,
             gets_stuck: false,
+            fails_next: false,
             is_busy: false,
             has_left: false,
         }
@@ -89,10 +93,9 @@ impl Worker {
     /// Runs one job, or takes one step towards parking. Says whether to go on.
     fn step(&mut self) -> bool {
         let idle = self.handle.is_idle();
-        self.engine.undetain(&self.handle);
-        let Some(job) = self.engine.next_job(&mut self.handle, idle) else { return self.rest(idle) };
+        let Some(job) = self.engine.jobs.start_next(&mut self.handle, idle) else { return self.rest(idle) };
         if std::mem::take(&mut self.was_idle) {
-            self.engine.stop_idling(&self.handle);
+            self.engine.jobs.stop_idling(&self.handle);
         }
         self.is_busy = self.gets_stuck;
         if !self.is_busy {
@@ -106,17 +109,27 @@ impl Worker {
         let actor = ActorRef { actor: &mut self.actor, ctx: &mut self.ctx };
         match job {
             Started::Plain { mut boxed, .. } => {
-                boxed.run(actor, &mut |boxed| engine.continue_run(handle, boxed).is_some());
-                engine.plain_succeeded(handle);
+                boxed.run(actor, &mut |boxed| engine.jobs.continue_run(handle, boxed).is_some());
+                engine.jobs.plain_succeeded(handle);
             }
-            Started::Record { record, attempt } => {
-                let finish =
-                    |outcome: Result<&mut _, _>| engine.finish_attempt(handle, &record, attempt, outcome);
-                if let Some(error) = engine.interruption(self.id) {
-                    finish(Err(error));
-                } else if record.call.run(actor, None, &mut || {}, &mut |reply| finish(Ok(reply))).is_none() {
-                    finish(Err(crate::JobError::Cancelled));
-                }
+            Started::Record(attempt) => {
+                let job = &attempt.job;
+                let leftover =
+                    match job.call.take_for_handler(job.options.cloner(), &mut SpareBoxes::default()) {
+                        Some(mut message) => {
+                            engine.jobs.start_timeout(handle, job, attempt.number, attempt.began);
+                            message.run_one(actor, &mut |_| {});
+                            let fails = std::mem::take(&mut self.fails_next);
+                            let mut reply = Some(());
+                            engine.jobs.finish_attempt(
+                                handle,
+                                attempt,
+                                if fails { Err(JobError::NoReply) } else { Ok(&mut reply) },
+                            )
+                        }
+                        None => engine.jobs.finish_attempt(handle, attempt, Err(JobError::Cancelled)),
+                    };
+                leftover.inspect(|job| job.drop_leftover());
             }
         }
     }
@@ -125,18 +138,18 @@ impl Worker {
         let (engine, handle) = (&self.engine, &self.handle);
         if handle.is_retiring() {
             self.was_idle = true;
-            engine.stop_idling(handle);
-            engine.check_rest();
-            self.has_left = !engine.owes_a_job(handle) && engine.depart(self.id);
+            engine.jobs.stop_idling(handle);
+            engine.jobs.check_rest();
+            self.has_left = !engine.jobs.is_owed_by(handle) && engine.control.depart(self.id);
             if self.has_left {
-                engine.task_ended(self.id, Duration::ZERO);
+                engine.control.task_ended(self.id, Duration::ZERO);
             }
             !self.has_left
         } else if looked_while_idle {
-            !engine.park(handle)
+            !handle.park()
         } else {
-            engine.go_idle(handle);
-            engine.check_rest();
+            engine.jobs.go_idle(handle);
+            engine.control.catch_up();
             self.was_idle = true;
             true
         }

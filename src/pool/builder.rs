@@ -129,7 +129,8 @@ impl<W> PoolBuilder<W> {
         let config = &self.config;
         let is_zero = |duration: Option<Duration>| duration == Some(Duration::ZERO);
         let needs_threads = "it needs threads of the pool's own, so it cannot go with `on_current_arbiter`";
-        let bad_option = config.users.options.values().find_map(|options| options.problem());
+        let bad_option =
+            config.users.options.iter().find_map(|(_, options)| options.rare.as_ref()?.problem());
         let faults = [
             (config.threads == 0, "threads", AT_LEAST_ONE),
             (config.max_jobs == 0, "max_jobs", AT_LEAST_ONE),
@@ -161,7 +162,7 @@ impl<W> PoolBuilder<W> {
                 "rate_limit",
                 "the jobs and the period must be above zero",
             ),
-            (config.category_limits.values().any(|limit| *limit == 0), "category_limit", AT_LEAST_ONE),
+            (config.category_limits.iter().any(|(_, limit)| *limit == 0), "category_limit", AT_LEAST_ONE),
             (
                 is_zero(self.scaler.as_ref().map(|scaler| scaler.period)),
                 "scaler",

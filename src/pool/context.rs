@@ -86,14 +86,14 @@ impl<W: Actor<Context = Self>> WorkerContext<W> for Context<W> {
     }
 
     fn is_cancelled(&self) -> bool {
-        CurrentWorker::with_current::<W, _>(|worker| worker.engine.interruption(worker.id))
+        CurrentWorker::with_current::<W, _>(|worker| worker.engine.jobs.interruption(worker.id))
             .flatten()
             .is_some()
     }
 
     fn progress(&self) -> Progress {
         Progress(
-            CurrentWorker::with_current::<W, _>(|worker| worker.engine.running_ticket(worker.id)).flatten(),
+            CurrentWorker::with_current::<W, _>(|worker| worker.engine.jobs.running_on(worker.id)).flatten(),
         )
     }
 }
@@ -101,8 +101,8 @@ impl<W: Actor<Context = Self>> WorkerContext<W> for Context<W> {
 #[cold]
 fn closed_engine<W: 'static>() -> Arc<Engine> {
     let (engine, _) = Engine::new(Config::default(), Box::new(Inlet::<W>::closed()));
-    engine.stop(Cause::Requested);
-    engine.finish(0);
+    engine.control.stop(Cause::Requested);
+    engine.control.finish(0);
     engine
 }
 
@@ -114,7 +114,7 @@ impl Progress {
     /// Reports the part that is done, clamped to between 0 and 1. NaN is ignored.
     pub fn set(&self, done: f64) {
         if let Some(record) = self.0.as_ref().filter(|_| !done.is_nan()) {
-            record.state.lock().track().progress = done.clamp(0.0, 1.0);
+            record.state.lock().extras().progress = done.clamp(0.0, 1.0);
         }
     }
 }

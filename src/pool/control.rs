@@ -27,7 +27,7 @@ impl<W> Pool<W> {
     /// Waits for the workers that are starting. Gives an error if one uses up its start attempts, and `Ok`
     /// if none is left to wait for, as in a closed pool.
     pub fn ready(&self) -> Completion<Result<(), StartError>> {
-        Completion::new(self.engine.when_ready().map(|answer| match answer {
+        Completion::new(self.engine.control.when_ready().map(|answer| match answer {
             Ok(Err(SizeError::StartFailed(error))) => Err(StartError::StartFailed(error)),
             _ => Ok(()),
         }))
@@ -35,39 +35,39 @@ impl<W> Pool<W> {
 
     /// Sets the size. With 0, jobs wait. An elastic pool goes on following its load from there.
     pub fn resize(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.engine.resize(Target::Exactly(workers))))
+        Completion::new(sized(self.engine.control.resize(Target::Exactly(workers))))
     }
 
     /// Adds workers.
     pub fn grow(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.engine.resize(Target::More(workers))))
+        Completion::new(sized(self.engine.control.resize(Target::More(workers))))
     }
 
     /// Retires workers, idle ones first.
     pub fn shrink(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.engine.resize(Target::Fewer(workers))))
+        Completion::new(sized(self.engine.control.resize(Target::Fewer(workers))))
     }
 
     /// Retires workers once every job accepted so far has started.
     pub fn shrink_after_backlog(&self, workers: usize) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.engine.shrink_after_backlog(workers)))
+        Completion::new(sized(self.engine.control.shrink_after_backlog(workers)))
     }
 
     /// Adds extra workers, which leave when their lease ends. They count toward neither the size nor its bounds.
     pub fn grow_for(&self, workers: usize, lease: Lease) -> Completion<Result<LeaseHandle, SizeError>> {
-        let (lease, answer) = self.engine.lease(workers, lease);
+        let (lease, answer) = self.engine.control.lease(workers, lease);
         let handle = LeaseHandle { engine: Arc::clone(&self.engine), lease };
         Completion::new(sized(answer).map(|started| started.map(|()| handle)))
     }
 
     /// Changes the bounds, or an elastic pool's range, and brings the size within them.
     pub fn set_bounds(&self, range: RangeInclusive<usize>) -> Completion<Result<(), SizeError>> {
-        Completion::new(sized(self.engine.set_bounds(*range.start(), *range.end())))
+        Completion::new(sized(self.engine.control.set_bounds(*range.start(), *range.end())))
     }
 
     /// Changes the capacity. Jobs that wait beyond a smaller one stay.
     pub fn set_capacity(&self, jobs: usize) {
-        self.engine.set_capacity(jobs);
+        self.engine.control.set_capacity(jobs);
     }
 }
 
@@ -79,29 +79,29 @@ impl<W> Pool<W> {
 impl<W: 'static> Pool<W> {
     /// Starts no job until [`resume`](Self::resume). Running jobs go on, and new ones are accepted.
     pub fn pause(&self) {
-        self.engine.pause();
+        self.engine.status.pause();
     }
 
     /// Ends a pause.
     pub fn resume(&self) {
-        self.engine.resume();
+        self.engine.jobs.resume();
     }
 
     /// Waits until no job waits, runs or backs off.
     pub fn wait_idle(&self) -> Completion<()> {
-        Completion::new(self.flushed().when_at_rest(false).map(drop))
+        Completion::new(self.flushed().jobs.when_at_rest(false).map(drop))
     }
 
     /// Refuses new jobs until the pool is idle, and then reopens. Senders that wait for room go on waiting.
     pub fn drain(&self) -> Completion<()> {
-        Completion::new(self.flushed().when_at_rest(true).map(drop))
+        Completion::new(self.flushed().jobs.when_at_rest(true).map(drop))
     }
 
     /// Refuses new jobs, finishes every accepted one, and ends the pool.
     ///
     /// To that end it resumes a paused pool, and starts a worker if there is none.
     pub fn close(&self) -> Completion<Report> {
-        self.flushed().close();
+        self.flushed().control.close(Duration::MAX);
         self.closed()
     }
 
@@ -109,22 +109,19 @@ impl<W: 'static> Pool<W> {
     ///
     /// Handlers that still block 50 ms later are left behind, and counted in [`Report::abandoned`].
     pub fn close_within(&self, limit: Duration) -> Completion<Report> {
-        self.end_with_claim(|engine| {
-            engine.close();
-            engine.limit_close(limit);
-        })
+        self.end_with_claim(|engine| engine.control.close(limit))
     }
 
     /// Finishes the running jobs, hands the others back in the report, and ends the pool.
     pub fn stop(&self) -> Completion<Report> {
-        self.end_with_claim(|engine| engine.stop(Cause::Requested))
+        self.end_with_claim(|engine| engine.control.stop(Cause::Requested))
     }
 
     /// As [`stop`](Self::stop), and cancels the running jobs. It waits for a handler that blocks.
     ///
     /// Calls of `spawn_blocking` that jobs have made are left behind after 50 ms, and counted in [`Report::abandoned`].
     pub fn abort(&self) -> Completion<Report> {
-        self.end_with_claim(|engine| engine.abort(Cause::Requested))
+        self.end_with_claim(|engine| engine.control.abort(Cause::Requested))
     }
 
     /// Waits until the pool has ended, for whatever cause, and does nothing to bring that about.
@@ -133,7 +130,7 @@ impl<W: 'static> Pool<W> {
     }
 
     fn end_with_claim(&self, end: impl FnOnce(&Engine)) -> Completion<Report> {
-        let claim = Claim::new(&self.engine);
+        let claim = Claim::new(&self.engine.jobs);
         end(self.flushed());
         self.report(Some(claim))
     }
@@ -142,8 +139,9 @@ impl<W: 'static> Pool<W> {
         let engine = Arc::clone(&self.engine);
         Completion::new(
             engine
+                .control
                 .when_ended()
-                .map(move |_| engine.report(claim.as_ref().map(Claim::take).unwrap_or_default())),
+                .map(move |_| engine.control.report(claim.as_ref().map(Claim::take).unwrap_or_default())),
         )
     }
 
@@ -164,7 +162,7 @@ pub struct LeaseHandle {
 impl LeaseHandle {
     /// Ends the lease early. Ready once its workers have finished their jobs and been dropped.
     pub fn dismiss(&self) -> Completion<()> {
-        Completion::new(self.engine.dismiss(self.lease).map(drop))
+        Completion::new(self.engine.control.dismiss(self.lease).map(drop))
     }
 }
 

@@ -13,7 +13,7 @@ use futures::stream::BoxStream;
 use super::{Completion, JobBuilder, JobHandle, Reply, Submit};
 use crate::engine::{Engine, Terms, WhenFull};
 use crate::error::{JobError, Refused};
-use crate::job::{JobRecord, Listener, RawOptions};
+use crate::job::{Listener, RawOptions};
 use crate::report::{CategoryStats, Event, JobInfo, PoolState, Stats};
 use crate::supervisor::{Inlet, PoolSupervisor};
 
@@ -92,7 +92,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.engine.tell::<W, M>(message, None, self.terms(WhenFull::Refuse));
+        self.engine.jobs.tell::<W, M>(message, RawOptions::NONE, self.terms(WhenFull::Refuse));
     }
 
     /// Sends a job if there is room, and forgets it.
@@ -106,7 +106,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.engine.try_tell::<W, M>(message, None, self.terms(WhenFull::Refuse))
+        self.try_send_with(message, RawOptions::NONE)
     }
 
     /// Sends a job, and gives a future of its reply.
@@ -119,7 +119,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.request(message, None, Listener::Caller, self.terms(WhenFull::Wait))
+        self.request(message, RawOptions::NONE, Listener::Caller, self.terms(WhenFull::Wait))
     }
 
     /// Sends a job, and gives a future that is ready once it is accepted, with a handle to it.
@@ -152,13 +152,13 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         M: Message<Result: Send> + Clone + Send + 'static,
     {
         let send_to = |worker| {
-            let mut plan = self.engine.plan(RawOptions::default(), &message);
-            (plan.only_on, plan.key, plan.id) = (Some(worker), None, None);
-            let record = JobRecord::new::<W, M>(message.clone(), Some(plan), Listener::Caller, None);
-            self.offer(record, Terms { bounded: false, ..self.terms(WhenFull::Refuse) }).into()
+            let mut options = RawOptions::NONE;
+            options.rare().only_on = Some(worker as u32);
+            let terms = Terms { bounded: false, ..self.terms(WhenFull::Refuse) };
+            self.request(message.clone(), options, Listener::Caller, terms).into()
         };
         let handles: Vec<JobHandle<M::Result>> =
-            self.engine.open_workers().into_iter().map(send_to).collect();
+            self.engine.jobs.open_workers().into_iter().map(send_to).collect();
         Completion::new(join_all(handles))
     }
 
@@ -186,7 +186,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     pub(crate) fn request<M>(
         &self,
         message: M,
-        options: Option<Box<RawOptions>>,
+        options: RawOptions,
         listener: Listener,
         terms: Terms,
     ) -> Reply<M::Result>
@@ -194,14 +194,18 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.offer(self.engine.record::<W, M>(message, options, listener, None), terms)
+        let jobs = &self.engine.jobs;
+        Reply::new(Arc::clone(jobs), jobs.ask::<W, M>(message, options, (listener, None), terms))
     }
 
     #[inline]
-    fn offer<R>(&self, record: Arc<JobRecord>, terms: Terms) -> Reply<R> {
-        // A refusal is in the record too, where the future finds it.
-        let _ = self.engine.offer(&record, terms);
-        Reply::new(Arc::clone(&self.engine), record)
+    pub(super) fn try_send_with<M>(&self, message: M, options: RawOptions) -> Result<(), Refused<M>>
+    where
+        W: Handler<M>,
+        M: Message<Result: Send> + Send + 'static,
+    {
+        let sent = self.engine.jobs.try_tell::<W, M>(message, options, self.terms(WhenFull::Refuse));
+        sent.inspect_err(|_| self.engine.status.count_refusal())
     }
 }
 
@@ -210,19 +214,19 @@ impl<W> Pool<W> {
     /// The counts of workers and jobs.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.engine.stats()
+        self.engine.control.stats()
     }
 
     /// The counts of each category that a job has had.
     #[must_use]
     pub fn categories(&self) -> BTreeMap<String, CategoryStats> {
-        self.engine.category_stats().map(|(name, stats)| (name.to_string(), stats)).collect()
+        self.engine.jobs.category_stats().map(|(name, stats)| (name.to_string(), stats)).collect()
     }
 
     /// Whether the pool is open, paused, closing, and so on.
     #[must_use]
     pub fn state(&self) -> PoolState {
-        self.engine.state()
+        self.engine.status.state()
     }
 
     /// The pool's name.
@@ -248,24 +252,25 @@ impl<W> Pool<W> {
     /// ```
     #[must_use]
     pub fn events(&self) -> BoxStream<'static, Event> {
-        self.engine.events()
+        self.engine.status.events()
     }
 
     /// The live job with this [id](crate::JobOptions::id).
     pub fn find(&self, id: impl ToString) -> Option<JobInfo> {
-        self.engine.find_ticket(&id.to_string()).map(|record| record.info(&self.engine.config.clock))
+        self.engine.jobs.find(&id.to_string()).map(|record| record.info(&self.engine.config.clock))
     }
 
     /// Cancels the live job with this id, as [`JobHandle::cancel`] does, and says whether there was one.
     pub fn cancel(&self, id: impl ToString) -> bool {
         self.engine
-            .find_ticket(&id.to_string())
-            .is_some_and(|record| self.engine.cancel(&record, JobError::Cancelled))
+            .jobs
+            .find(&id.to_string())
+            .is_some_and(|record| self.engine.jobs.cancel(&record, JobError::Cancelled))
     }
 
     /// Waits until the live job with this id has started. Gives `false` if there is none, or it ends unstarted.
     pub fn wait_started(&self, id: impl ToString) -> Completion<bool> {
-        super::reply::when_started(self.engine.find_ticket(&id.to_string()).as_deref())
+        super::reply::when_started(self.engine.jobs.find(&id.to_string()).as_deref())
     }
 }
 

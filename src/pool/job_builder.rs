@@ -39,11 +39,7 @@ where
 
     /// As [`Pool::do_send`].
     pub fn do_send(self) {
-        self.pool.engine.tell::<W, M>(
-            self.message,
-            self.raw.unless_empty(),
-            self.pool.terms(WhenFull::Refuse),
-        );
+        self.pool.engine.jobs.tell::<W, M>(self.message, self.raw, self.pool.terms(WhenFull::Refuse));
     }
 
     /// As [`Pool::try_send`].
@@ -52,21 +48,12 @@ where
     ///
     /// The message comes back, with the reason, if it is not accepted.
     pub fn try_send(self) -> Result<(), Refused<M>> {
-        self.pool.engine.try_tell::<W, M>(
-            self.message,
-            self.raw.unless_empty(),
-            self.pool.terms(WhenFull::Refuse),
-        )
+        self.pool.try_send_with(self.message, self.raw)
     }
 
     /// As [`Pool::send`].
     pub fn send(self) -> Reply<M::Result> {
-        self.pool.request(
-            self.message,
-            self.raw.unless_empty(),
-            Listener::Caller,
-            self.pool.terms(WhenFull::Wait),
-        )
+        self.pool.request(self.message, self.raw, Listener::Caller, self.pool.terms(WhenFull::Wait))
     }
 
     /// As [`Pool::submit`].

@@ -13,7 +13,7 @@ use futures::future::OptionFuture;
 
 use super::Completion;
 use super::spinning::Spinning;
-use crate::engine::Engine;
+use crate::engine::Jobs;
 use crate::error::{JobError, Refused};
 use crate::job::{JobRecord, Phase, State};
 use crate::report::{DeadLetter, JobInfo};
@@ -34,7 +34,7 @@ use crate::report::{DeadLetter, JobInfo};
 /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
 /// ```
 pub struct JobHandle<R> {
-    engine: Arc<Engine>,
+    jobs: Arc<Jobs>,
     record: Arc<JobRecord>,
     /// The outcome has been taken.
     heard: bool,
@@ -50,13 +50,13 @@ impl<R> JobHandle<R> {
     /// could touch the actor, the worker is rebuilt. A blocking handler runs on unless it asks
     /// [`ctx.is_cancelled()`](crate::WorkerContext::is_cancelled), and a `Response::fut` runs on regardless.
     pub fn cancel(&self) -> bool {
-        self.engine.cancel(&self.record, JobError::Cancelled)
+        self.jobs.cancel(&self.record, JobError::Cancelled)
     }
 
     /// The job's details just now.
     #[must_use]
     pub fn info(&self) -> JobInfo {
-        self.record.info(&self.engine.config.clock)
+        self.jobs.info(&self.record)
     }
 
     /// Waits until the job has started. Gives `false` if it ends unstarted.
@@ -113,14 +113,18 @@ impl<R> JobHandle<R> {
     fn poll_ended(&mut self, cx: &Context<'_>) -> Poll<Option<JobError>> {
         let heard = self.heard;
         let error =
-            ready!(self.poll_state(cx, |state| (state.published && !heard).then(|| state.error.take())));
+            ready!(self.poll_state(cx, |state| (state.published && !heard).then(|| state.take_error())));
         self.heard = true;
-        Poll::Ready(error.map(|error| *error))
+        Poll::Ready(error)
+    }
+
+    pub(crate) fn record_if_in_line(&self) -> Option<Arc<JobRecord>> {
+        self.record.is_offered().then(|| Arc::clone(&self.record))
     }
 
     /// Ends the job unless it runs, and lets it have no further attempt.
     pub(crate) fn take_back(&self) {
-        self.engine.take_back(&self.record);
+        self.jobs.take_back(&self.record);
     }
 }
 
@@ -135,7 +139,7 @@ impl<R: 'static> JobHandle<R> {
     /// The outcome as a source hears it: a failure comes with whatever the pool still held.
     pub(crate) fn poll_settled(&mut self, cx: &Context<'_>) -> Poll<Result<R, DeadLetter>> {
         let outcome = ready!(self.poll_ended(cx)).map_or_else(|| self.take_reply(), Err);
-        Poll::Ready(outcome.map_err(|error| self.engine.letter(&self.record, error)))
+        Poll::Ready(outcome.map_err(|error| self.jobs.letter(&self.record, error)))
     }
 }
 
@@ -145,7 +149,7 @@ pub(super) fn when_started(record: Option<&JobRecord>) -> Completion<bool> {
         if state.attempt > 0 {
             let _ = waiter.send(true);
         } else if state.phase != Phase::Ended {
-            state.track().start_waiters.push(waiter);
+            state.extras().start_waiters.push(waiter);
         }
     }
     Completion::new(started.map(|started| started.unwrap_or(false)))
@@ -167,7 +171,7 @@ impl<R> Drop for JobHandle<R> {
     #[inline]
     fn drop(&mut self) {
         if !self.heard {
-            self.engine.stop_listening(&self.record, self.withdraws);
+            self.jobs.stop_listening(&self.record, self.withdraws);
         }
     }
 }
@@ -188,11 +192,8 @@ pub struct Reply<R>(JobHandle<R>, Spinning);
 
 impl<R> Reply<R> {
     #[inline]
-    pub(super) fn new(engine: Arc<Engine>, record: Arc<JobRecord>) -> Self {
-        Self(
-            JobHandle { engine, record, heard: false, withdraws: true, reply: PhantomData },
-            Spinning::NotYet,
-        )
+    pub(super) fn new(jobs: Arc<Jobs>, record: Arc<JobRecord>) -> Self {
+        Self(JobHandle { jobs, record, heard: false, withdraws: true, reply: PhantomData }, Spinning::NotYet)
     }
 }
 
@@ -209,7 +210,7 @@ impl<R: 'static> Future for Reply<R> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self(handle, spinning) = &mut *self;
-        if spinning.goes_on(&handle.engine) && !handle.record.state.lock().published {
+        if spinning.goes_on(handle.jobs.config()) && !handle.record.state.lock().published {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -240,9 +241,11 @@ impl<M: Message + 'static> Future for Submit<M> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(Reply(handle, _)) = &self.0 else { return Poll::Pending };
-        let refusal = ready!(handle.poll_state(cx, |state| match state.error.as_deref() {
-            Some(JobError::Refused(refusal)) => Some(Some(*refusal)),
-            _ => handle.record.has_its_place(state).then_some(None),
+        let refusal = ready!(handle.poll_state(cx, |state| {
+            match state.extras.as_ref().and_then(|extras| extras.error.as_ref()) {
+                Some(JobError::Refused(refusal)) => Some(Some(*refusal)),
+                _ => handle.record.has_its_place(state).then_some(None),
+            }
         }));
         let Some(mut handle) = self.0.take().map(JobHandle::from) else { return Poll::Pending };
         handle.heard = refusal.is_some();

@@ -11,6 +11,12 @@ use crate::job::JobOptions;
 use crate::policy::{Dispatch, JobQueue, Middleware, Order, Overflow, Restart, Scaler, WorkerLoad};
 use crate::report::DeadLetter;
 
+/// Sets one entry of a short list.
+fn replace<K: PartialEq, V>(entries: &mut Vec<(K, V)>, key: K, value: V) {
+    entries.retain(|(other, _)| *other != key);
+    entries.push((key, value));
+}
+
 /// # Size
 impl<W> PoolBuilder<W> {
     /// The size at start, at most [`MAX_WORKERS`](crate::MAX_WORKERS). With 0, jobs wait.
@@ -170,6 +176,16 @@ impl<W> PoolBuilder<W> {
         self
     }
 
+    /// Whether a [key](JobOptions::key) stays with one worker, so that this can cache what belongs to it. The
+    /// default is `true`.
+    ///
+    /// With `false`, the jobs of a key still run one at a time and in order, but any idle worker takes the next, and an
+    /// elastic pool grows for it. So no key ever waits for another.
+    pub fn key_affinity(mut self, affinity: bool) -> Self {
+        self.config.key_affinity = affinity;
+        self
+    }
+
     /// The order among jobs of one priority. The default is [`Order::Fifo`].
     pub fn order(mut self, order: Order) -> Self {
         self.config.order = order;
@@ -219,7 +235,7 @@ impl<W> PoolBuilder<W> {
     where
         W: Handler<M>,
     {
-        self.config.users.options.insert(TypeId::of::<M>(), options.raw);
+        replace(&mut self.config.users.options, TypeId::of::<M>(), options.raw);
         self
     }
 
@@ -231,7 +247,7 @@ impl<W> PoolBuilder<W> {
 
     /// Runs at most `jobs` of a category at once. Those that wait for it hold up no other job.
     pub fn category_limit(mut self, category: impl AsRef<str>, jobs: usize) -> Self {
-        self.config.category_limits.insert(category.as_ref().into(), jobs);
+        replace(&mut self.config.category_limits, category.as_ref().into(), jobs);
         self
     }
 

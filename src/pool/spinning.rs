@@ -4,7 +4,7 @@
 use std::cell::Cell;
 use std::time::Instant;
 
-use crate::engine::Engine;
+use crate::engine::Config;
 use crate::spin::{SPIN_TIME, SpinBackoff};
 
 thread_local! {
@@ -30,11 +30,9 @@ pub(super) enum Spinning {
 impl Spinning {
     /// Says whether to spin in this poll, if the reply is not there.
     #[inline]
-    pub(super) fn goes_on(&mut self, engine: &Engine) -> bool {
+    pub(super) fn goes_on(&mut self, config: &Config) -> bool {
         *self = match *self {
-            Self::NotYet
-                if !engine.config.on_current_arbiter && with_backoff(SpinBackoff::is_worth_a_try) =>
-            {
+            Self::NotYet if !config.on_current_arbiter && with_backoff(SpinBackoff::is_worth_a_try) => {
                 Self::Polled(1)
             }
             Self::Polled(1) => Self::Polled(2),

@@ -43,16 +43,6 @@ impl Fifo {
         })
     }
 
-    /// Whether a job without a plan waits here that was accepted no later than job `number`.
-    pub(super) fn holds_up_to(&self, number: u64) -> bool {
-        self.order.iter().any(|entry| match entry {
-            Entry::Run { first, .. } => *first <= number,
-            Entry::Record(record) => {
-                record.number() <= number && record.plan.is_none() && !record.has_ended()
-            }
-        })
-    }
-
     #[inline]
     pub(super) fn pop(&mut self, spares: &mut SpareBoxes) -> Option<Job> {
         if let Entry::Run { first, queue, .. } = *self.order.front()? {
@@ -144,25 +134,6 @@ pub(crate) trait Enqueue {
     fn count(&self) -> usize;
     fn load(self, fifo: &mut Fifo);
     fn into_jobs(self) -> impl Iterator<Item = Job>;
-}
-
-/// Jobs that a thief has taken.
-impl Enqueue for Fifo {
-    fn first_number(&self) -> u64 {
-        self.first_number().unwrap_or_default()
-    }
-
-    fn count(&self) -> usize {
-        self.len
-    }
-
-    fn load(mut self, fifo: &mut Fifo) {
-        self.move_to(self.len, fifo);
-    }
-
-    fn into_jobs(mut self) -> impl Iterator<Item = Job> {
-        std::iter::from_fn(move || self.pop(&mut SpareBoxes::default()))
-    }
 }
 
 impl Enqueue for Arc<JobRecord> {

@@ -123,20 +123,29 @@ impl Mailbox {
         number
     }
 
-    /// Takes out the older half of the jobs, if they are so many that taking them singly would keep
-    /// the thief and the owner at each other's lock.
-    pub(crate) fn take_half(&self) -> Option<Fifo> {
-        let wanted = Some(self.len() / 2).filter(|half| *half >= LEAST_HALF)?.min(MOST_HALF);
+    /// Takes the older half of another's jobs, if they are so many that taking them singly would keep the thief
+    /// and the owner at each other's lock. Says whether it did.
+    ///
+    /// Only the owner calls this. If the mailbox has closed meanwhile, it is emptied again when that worker leaves.
+    pub(crate) fn steal_half(&self, victim: &Self) -> bool {
+        let wanted = (victim.len() / 2).min(MOST_HALF);
+        if wanted < LEAST_HALF {
+            return false;
+        }
         let mut taken = Fifo::default();
-        self.each_half(|half| half.move_to(wanted - taken.len(), &mut taken));
-        (taken.len() > 0).then_some(taken)
+        victim.each_half(|half| half.move_to(wanted - taken.len(), &mut taken));
+        let mut back = self.back.jobs.lock();
+        taken.move_to(wanted, &mut back);
+        self.back.len.store(back.len(), Relaxed);
+        true
     }
 
     /// Takes out every job, oldest first.
     pub(crate) fn drain(&self) -> Vec<Job> {
         let mut halves = Vec::new();
         self.each_half(|half| halves.push(std::mem::take(half)));
-        halves.into_iter().flat_map(Enqueue::into_jobs).collect()
+        let jobs = |mut half: Fifo| std::iter::from_fn(move || half.pop(&mut SpareBoxes::default()));
+        halves.into_iter().flat_map(jobs).collect()
     }
 
     /// Takes out the records of jobs that ended while they waited.
@@ -144,13 +153,6 @@ impl Mailbox {
         let mut removed = Vec::new();
         self.each_half(|half| half.remove_ended(&mut removed));
         removed
-    }
-
-    /// Whether a job without a plan waits here that was accepted no later than job `number`.
-    pub(crate) fn holds_up_to(&self, number: u64) -> bool {
-        let mut found = false;
-        self.each_half(|half| found = found || half.holds_up_to(number));
-        found
     }
 
     /// Gives back the buffers that a burst has left, if the last look has found any.

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context as TaskContext, Poll, Waker};
+use std::time::Duration;
 
 use actix::dev::{EnvelopeProxy, MessageResponse, OneshotSender};
 use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context, Handler, Message, WrapFuture};
@@ -15,7 +16,7 @@ use super::inlet::Inlet;
 use crate::engine::{Config, Engine, Target, Terms, WhenFull};
 use crate::error::StartError;
 use crate::guard::{Guarded, contain};
-use crate::job::Listener;
+use crate::job::{Listener, RawOptions};
 use crate::policy::Scaler;
 use crate::worker::{Factory, WorkerTask};
 
@@ -46,7 +47,7 @@ pub(crate) fn launch<W: Actor<Context = Context<W>>>(
     let arbiter = home.arbiter().clone();
     let (inlet, addr) = Inlet::<W>::new();
     let (engine, commands) = Engine::new(config, Box::new(inlet));
-    drop(engine.resize(Target::Near(workers)));
+    drop(engine.control.resize(Target::Near(workers)));
     home.watch_system(&engine);
     let factory = Arc::new(factory);
     let start_worker =
@@ -66,7 +67,7 @@ impl<W: 'static> Actor for PoolSupervisor<W> {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.duties.engine.set_runtime(tokio::runtime::Handle::try_current().ok());
+        self.duties.engine.jobs.set_runtime(tokio::runtime::Handle::try_current().ok());
         ctx.spawn(Supervise);
         if let Some(scaler) = self.scaler.take() {
             ctx.spawn(follow_scaler(Arc::clone(&self.duties.engine), scaler).into_actor(self));
@@ -85,7 +86,7 @@ impl<W: 'static> PoolSupervisor<W> {
             envelope.handle(self, ctx);
             drop(envelope);
         });
-        self.duties.engine.end_transit();
+        self.duties.engine.jobs.end_transit();
         true
     }
 }
@@ -106,9 +107,9 @@ impl<W: 'static> ActorFuture<PoolSupervisor<W>> for Supervise {
             cx.waker().wake_by_ref();
         }
         let engine = &supervisor.duties.engine;
-        if engine.closed_by().is_none() && Inlet::<W>::is_deserted(engine) {
+        if engine.status.closed_by().is_none() && Inlet::<W>::is_deserted(engine) {
             Inlet::<W>::flush(engine);
-            engine.close();
+            engine.control.close(Duration::MAX);
         }
         supervisor.duties.poll(cx).map(|()| ctx.stop())
     }
@@ -165,10 +166,14 @@ where
     fn handle(self, _: &mut Context<PoolSupervisor<W>>, caller: Option<OneshotSender<M::Result>>) {
         let Self { engine, message, insider } = self;
         if caller.is_none() {
-            return engine.tell::<W, M>(message, None, Terms { insider, ..Terms::outside(WhenFull::Refuse) });
+            return engine.jobs.tell::<W, M>(
+                message,
+                RawOptions::NONE,
+                Terms { insider, ..Terms::outside(WhenFull::Refuse) },
+            );
         }
-        let record = engine.record::<W, M>(message, None, Listener::Relay, caller);
         // A refusal reaches the caller as a closed channel, and the dead letters with its reason.
-        let _ = engine.offer(&record, Terms { insider, ..Terms::outside(WhenFull::Wait) });
+        let terms = Terms { insider, ..Terms::outside(WhenFull::Wait) };
+        engine.jobs.ask::<W, M>(message, RawOptions::NONE, (Listener::Relay, caller), terms);
     }
 }

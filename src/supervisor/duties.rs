@@ -60,22 +60,21 @@ impl Duties {
     /// Comes first in each poll: from here on, whatever changes asks for another look.
     pub(super) fn begin_look(&mut self, cx: &mut Context<'_>) {
         self.take_commands(cx);
-        self.engine.begin_look();
+        self.engine.status.begin_look();
     }
 
     /// Sees to everything that is due. Ready once the pool has nothing left.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let timers = self.engine.fire_timers();
-        self.engine.clear_descriptions();
-        let (stuck, load) = (self.engine.watch_threads(), self.engine.follow_load());
-        let (workers, respawn) = self.engine.take_unspawned();
+        let timers = self.engine.control.fire_timers();
+        let (stuck, load) = (self.engine.control.watch_threads(), self.engine.control.follow_load());
+        let (workers, respawn) = self.engine.control.take_unspawned();
         // A worker that lost its thread has said so first, and must not be seated there again.
         let looked_meanwhile = self.take_commands(cx);
         self.threads.read_notices();
         self.threads.review_offers();
         workers.into_iter().for_each(|(id, role)| self.threads.assign(id, role));
         while let Poll::Ready(Some(())) = self.errands.poll_next_unpin(cx) {}
-        self.done = self.wind_down() || self.engine.gave_up();
+        self.done = self.wind_down() || self.engine.control.gave_up();
         if self.done {
             return Poll::Ready(());
         }
@@ -90,8 +89,8 @@ impl Duties {
 
     /// Stops the threads of a pool that ends, and says whether none is left to wait for.
     fn wind_down(&mut self) -> bool {
-        let aborted = self.engine.is_aborted();
-        if !self.engine.is_empty_for_good() {
+        let aborted = self.engine.status.is_aborted();
+        if !self.engine.control.is_empty_for_good() {
             // Short of an abort, a running job may need a task that an earlier one has spawned.
             if aborted {
                 self.threads.stop_vacant();
@@ -124,14 +123,14 @@ impl Duties {
 
     /// Shows changed stats to the observer, or says when it will.
     fn observe(&mut self) -> Option<Instant> {
-        if !self.engine.is_unobserved() {
+        if !self.engine.status.is_unobserved() {
             return None;
         }
         let clock = &self.engine.config.clock;
         if self.observer_rests_until.is_some_and(|until| clock.now() < until) {
             return self.observer_rests_until;
         }
-        self.engine.observe();
+        self.engine.control.observe();
         self.observer_rests_until = clock.after(OBSERVER_PAUSE);
         None
     }
@@ -139,24 +138,24 @@ impl Duties {
     /// A supervisor that goes before its pool is done has lost its `System`.
     pub(super) fn abort_unless_done(&self) {
         if !self.done {
-            self.engine.abort(Cause::SystemStopped);
+            self.engine.control.abort(Cause::SystemStopped);
         }
     }
 }
 
 impl Drop for Duties {
     fn drop(&mut self) {
-        self.engine.orphan();
+        self.engine.control.orphan();
         self.threads.stop_all();
         self.threads.join_within(if self.done { Duration::ZERO } else { LAST_WAIT });
         self.threads.drop_factory();
         if self.done || !self.engine.config.on_current_arbiter {
-            self.engine.finish(self.threads.blocking_calls())
+            self.engine.control.finish(self.threads.blocking_calls())
         } else {
-            self.engine.finish_if_orphaned()
+            self.engine.control.finish_if_orphaned()
         }
         // The engine outlives us in every handle, where our runtime or our waker would keep descriptors open.
-        self.engine.set_runtime(None);
+        self.engine.jobs.set_runtime(None);
         self.take_commands(&mut Context::from_waker(std::task::Waker::noop()));
     }
 }
@@ -164,11 +163,11 @@ impl Drop for Duties {
 /// Asks the user's scaler for the size once every period, until the pool closes.
 pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scaler>) {
     loop {
-        engine.sleep(scaler.period).await;
-        if engine.closed_by().is_some() {
+        engine.control.sleep(scaler.period).await;
+        if engine.status.closed_by().is_some() {
             return;
         }
-        let stats = engine.stats();
+        let stats = engine.control.stats();
         let size = match catch(|| (scaler.size)(stats)).map(Guarded::new) {
             Ok(mut answer) => {
                 std::future::poll_fn(|cx| {
@@ -180,8 +179,8 @@ pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scale
             Err(panic) => Err(panic),
         };
         match size {
-            Ok(size) => drop(engine.resize(Target::Near(size))),
-            Err(panic) => engine.log_panic("the scaler", &panic),
+            Ok(size) => drop(engine.control.resize(Target::Near(size))),
+            Err(panic) => engine.status.log_panic("the scaler", &panic),
         }
     }
 }

@@ -34,7 +34,7 @@ impl Home {
             let problem = "this thread runs no actix arbiter; start the pool inside a System".to_owned();
             return Err(StartError::Invalid { setting: "on_current_arbiter", problem });
         };
-        config.clock = Clock::Runtime(Arc::downgrade(&runtime));
+        config.clock = Clock::new(Some(Arc::downgrade(&runtime)));
         Ok(Self::Borrowed { arbiter, _runtime: runtime })
     }
 
@@ -57,7 +57,7 @@ impl Home {
     /// which no thread of ours would get to say so.
     pub(super) fn watch_system(&self, engine: &Arc<Engine>) {
         if let (Self::Own { _system: None, .. }, Some(system)) = (self, System::try_current()) {
-            let (watch, ended) = (WarnOnDrop(Arc::downgrade(engine)), engine.when_ended());
+            let (watch, ended) = (WarnOnDrop(Arc::downgrade(engine)), engine.control.when_ended());
             system.arbiter().spawn(async move { drop((ended.await, watch)) });
         }
     }
@@ -72,7 +72,7 @@ struct WarnOnDrop(Weak<Engine>);
 
 impl Drop for WarnOnDrop {
     fn drop(&mut self) {
-        self.0.upgrade().inspect(|engine| engine.warn_of_lost_system());
+        self.0.upgrade().inspect(|engine| engine.status.warn_of_lost_system());
     }
 }
 

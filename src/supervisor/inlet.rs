@@ -53,7 +53,7 @@ impl<W: 'static> Inlet<W> {
         }
         drop(queues);
         // The supervisor also has to put its waker back.
-        engine.look();
+        engine.status.notify_supervisor();
     }
 
     /// The next message. It counts as in transit until the caller says otherwise.
@@ -82,6 +82,6 @@ impl<W: 'static> Inlet<W> {
 impl<W: 'static> Queues<W> {
     fn receive(&mut self, engine: &Engine, cx: &mut Context<'_>) -> Option<Arrival<W>> {
         let Poll::Ready(Some(envelope)) = self.mailbox.as_mut()?.poll_next_unpin(cx) else { return None };
-        Some((envelope, engine.begin_transit()))
+        Some((envelope, engine.status.begin_transit()))
     }
 }

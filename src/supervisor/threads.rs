@@ -12,7 +12,7 @@ use super::host::{Host, Kind, Spec};
 use crate::clock::later;
 use crate::engine::Engine;
 use crate::guard::discard_where_it_may_block;
-use crate::sync::{Mutex, Relaxed};
+use crate::sync::Mutex;
 use crate::worker::ThreadAssignment;
 use crate::worker_set::Role;
 
@@ -44,7 +44,7 @@ struct SendOnDrop(Notice, mpsc::Sender<Notice>, Arc<Engine>);
 impl Drop for SendOnDrop {
     fn drop(&mut self) {
         let _ = self.1.send(self.0);
-        self.2.look();
+        self.2.status.notify_supervisor();
     }
 }
 
@@ -104,7 +104,7 @@ impl Threads {
     pub(super) fn assign(&mut self, id: usize, role: Role) {
         let Some(start_worker) = self.start_worker.clone() else { return };
         if self.engine.config.on_current_arbiter {
-            self.engine.thread_state(0);
+            self.engine.control.thread(0);
             return start_worker(ThreadAssignment::new(Arc::clone(&self.engine), id, role, 0));
         }
         match self.choose() {
@@ -123,8 +123,8 @@ impl Threads {
                 self.hosts[thread].as_ref().inspect(|host| host.run(start));
             }
             Err(error) => {
-                let delay = self.engine.start_failed(id, format!("cannot start a thread: {error}"));
-                self.engine.task_ended(id, delay);
+                let delay = self.engine.control.start_failed(id, format!("cannot start a thread: {error}"));
+                self.engine.control.task_ended(id, delay);
             }
         }
     }
@@ -148,7 +148,7 @@ impl Threads {
     fn choose(&mut self) -> io::Result<usize> {
         let config = &self.engine.config;
         let works = |thread: &usize| {
-            !self.engine.thread_state(*thread).is_stuck()
+            !self.engine.control.thread(*thread).is_stuck()
                 && self.hosts[*thread].as_ref().is_some_and(Host::is_alive)
         };
         let working = || self.open.iter().map(|(_, thread)| *thread).filter(works);
@@ -208,10 +208,10 @@ impl Threads {
     }
 
     fn change_population(&mut self, thread: usize, change: isize) {
-        let counter = &self.engine.thread_state(thread).population;
-        let before = counter.load(Relaxed);
+        let state = self.engine.control.thread(thread);
+        let before = state.population();
         let population = before.saturating_add_signed(change);
-        counter.store(population, Relaxed);
+        state.set_population(population);
         self.open.remove(&(before, thread));
         self.vacant.remove(&thread);
         match &self.hosts[thread] {

@@ -35,13 +35,15 @@ impl Ageing {
         let mut jobs_left = config.max_jobs;
         if first && jobs_left != usize::MAX {
             // Workers that start together get unequal first shares, so they run out at different times.
-            let size = engine.size().max(1);
+            let size = engine.control.size().max(1);
             jobs_left -= (jobs_left as u128 * (id % size) as u128 / size as u128) as usize;
         }
         let lifetime_ends = config.clock.after(config.max_lifetime);
         let is_timed = lifetime_ends.is_some() || idle_limit != Duration::MAX;
-        let allows_runs =
-            !is_timed && jobs_left == usize::MAX && config.stuck_after.is_none() && !engine.is_rate_limited();
+        let allows_runs = !is_timed
+            && jobs_left == usize::MAX
+            && config.stuck_after.is_none()
+            && !engine.config.start_interval.is_some();
         Self {
             allows_runs,
             is_timed,
@@ -67,10 +69,10 @@ impl Ageing {
         let now = engine.config.clock.now();
         let is_due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
         if is_due(self.idle_ends()) {
-            engine.retire(id, Retirement::Idle);
+            engine.control.retire(id, Retirement::Idle);
             self.is_timed = false;
         } else if is_due(self.lifetime_ends) && (has_worked || self.is_idle) {
-            match engine.lifetime_reached(id, self.is_idle) {
+            match engine.control.lifetime_reached(id, self.is_idle) {
                 Verdict::Rebuild => return true,
                 Verdict::Retire => self.is_timed = false,
                 Verdict::Wait => {

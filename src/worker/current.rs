@@ -45,7 +45,7 @@ impl CurrentWorker {
     pub(crate) fn job(&self) -> Option<JobInfo> {
         match self.plain_job.get() {
             Some((number, message_type)) => Some(JobInfo::plain(number, message_type, JobState::Running, 1)),
-            None => self.engine.running_ticket(self.id).map(|record| record.info(&self.engine.config.clock)),
+            None => self.engine.jobs.running_on(self.id).map(|record| record.info(&self.engine.config.clock)),
         }
     }
 }

@@ -5,17 +5,16 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
 
 use actix::ResponseFuture;
 
 use super::CurrentWorker;
 use super::pace::Slice;
-use crate::engine::{Started, WorkerHandle};
+use crate::engine::{Attempt, Started, WorkerHandle};
 use crate::error::JobError;
 use crate::guard::{Guarded, unbudgeted};
-use crate::job::{ActorRef, Interruption, JobRecord, Refill, Response, Step};
-use crate::report::JobState;
+use crate::job::{ActorRef, Interruption, JobRecord, Refill, Response, RunningSpan, Step};
+use crate::report::{JobInfo, JobState};
 
 type Wait = Guarded<ResponseFuture<()>>;
 
@@ -45,19 +44,15 @@ pub(super) struct Runner {
 pub(super) struct CurrentJob {
     pub(super) worker: Rc<CurrentWorker>,
     pub(super) handle: WorkerHandle,
-    /// The job that runs, with its attempt, unless it is plain.
-    record: Option<(Arc<JobRecord>, usize)>,
+    /// The job that runs, unless it is plain.
+    attempt: Option<Attempt>,
     /// The job whose attempt is over, until nothing of it is left on this worker.
     leftover: Option<Arc<JobRecord>>,
-    /// For middleware: how long this attempt waited, and since when it runs. The record of one that
-    /// has timed out may be in its next attempt already.
-    times: Option<(Duration, Instant)>,
     /// What middleware asked to wait for after the last job.
     waits: VecDeque<Wait>,
     /// A job has come back from its handler since this was last cleared.
     pub(super) finished_a_job: bool,
-    #[cfg(feature = "tracing")]
-    span: Option<Guarded<tracing::span::EnteredSpan>>,
+    span: Option<Guarded<RunningSpan>>,
 }
 
 impl Runner {
@@ -65,12 +60,10 @@ impl Runner {
         let current = CurrentJob {
             worker,
             handle,
-            record: None,
+            attempt: None,
             leftover: None,
-            times: None,
             waits: VecDeque::new(),
             finished_a_job: false,
-            #[cfg(feature = "tracing")]
             span: None,
         };
         Self { current, stage: Stage::Free }
@@ -102,7 +95,7 @@ impl Runner {
                     if slice.is_over() {
                         return false;
                     }
-                    let Some(number) = current.worker.engine.continue_run(&current.handle, boxed) else {
+                    let Some(number) = current.worker.engine.jobs.continue_run(&current.handle, boxed) else {
                         return false;
                     };
                     current.worker.plain_job.set(Some((number, message_type)));
@@ -117,33 +110,35 @@ impl Runner {
                 self.current.handle.spares.keep(boxed);
                 self.current.handle.note_handler(self.has_job());
             }
-            Started::Record { record, attempt } => {
-                self.current.record = Some((Arc::clone(&record), attempt));
-                self.current.times = None;
+            Started::Record(attempt) => {
+                let engine = &self.current.worker.engine;
+                self.current.span =
+                    engine.jobs.take_span(&attempt.job).map(|span| Guarded::new(RunningSpan::new(span)));
+                let has_middleware = !engine.config.users.middleware.is_empty();
+                self.current.attempt = Some(attempt);
                 self.current.set_in_span(true);
-                match record.plan {
-                    None => self.call_handler(&record, attempt, actor),
-                    Some(_) => self.stage = Stage::Before(0, None),
-                }
+                if has_middleware { self.stage = Stage::Before(0, None) } else { self.call_handler(actor) }
             }
         }
     }
 
-    fn call_handler(&mut self, record: &Arc<JobRecord>, attempt: usize, actor: ActorRef<'_>) {
-        let worker = Rc::clone(&self.current.worker);
-        let config = &worker.engine.config;
-        if !config.users.middleware.is_empty() {
-            self.current.times = Some((record.info(&config.clock).waited, config.clock.now()));
-        }
-        self.current.handle.note_handler(false);
-        let cloner = record.plan.as_ref().and_then(|plan| plan.cloner());
-        let ready = &mut || worker.engine.start_timeout(record, attempt);
+    fn call_handler(&mut self, actor: ActorRef<'_>) {
         self.stage = Stage::Free;
-        match record.call.run(actor, cloner, ready, &mut |reply| self.current.finish_ticket(Ok(reply))) {
-            Some(Step::Delivered) => {}
-            Some(Step::Pending(response)) => self.stage = Stage::Responding(Guarded::new(response)),
-            None => self.fail(JobError::Cancelled),
+        let current = &mut self.current;
+        let Some(Attempt { job, number, began, .. }) = &mut current.attempt else { return };
+        current.handle.note_handler(false);
+        let Some(mut message) = job.call.take_for_handler(job.options.cloner(), &mut current.handle.spares)
+        else {
+            self.fail(JobError::Cancelled);
+            return self.release_job();
+        };
+        *began = current.worker.engine.jobs.start_timeout(&current.handle, job, *number, *began);
+        if let Step::Pending(response) =
+            message.run_one(actor, &mut |reply| current.finish_attempt(Ok(reply)))
+        {
+            self.stage = Stage::Responding(Guarded::new(response));
         }
+        self.current.handle.spares.keep(message);
         self.release_job();
         self.current.handle.note_handler(self.has_job());
     }
@@ -151,7 +146,7 @@ impl Runner {
     /// Notes that the last attempt's future, its late reply and any damaged actor have been dropped.
     #[inline]
     pub(super) fn release_job(&mut self) {
-        self.current.leftover.take().inspect(|record| record.release());
+        self.current.leftover.take().inspect(|record| record.drop_leftover());
     }
 
     /// Drives the job, and the waits that follow it, until the runner is free.
@@ -163,13 +158,13 @@ impl Runner {
         while self.has_job() {
             self.heed_interruption()?;
             let current = &mut self.current;
-            match (&mut self.stage, current.record.clone()) {
+            match (&mut self.stage, &current.attempt) {
                 (Stage::Responding(response), _) => {
                     let actor = actor.as_mut().map(ActorRef::reborrow);
                     // Dropped unused, this gives back what the job spends of tokio's budget. So each job has as much
                     // as a task of its own would, and the slice decides when the worker yields.
                     let _refund = tokio::task::coop::poll_proceed(cx);
-                    ready!(response.poll(actor, cx, &mut |reply| current.finish_ticket(Ok(reply))))
+                    ready!(response.poll(actor, cx, &mut |reply| current.finish_attempt(Ok(reply))))
                         .map_err(Damage::Crashed)?;
                     self.stage = Stage::Free;
                     self.release_job();
@@ -181,14 +176,14 @@ impl Runner {
                     ready!(waiting.as_mut().map_or(Poll::Ready(()), |wait| current.poll_wait(wait, cx)));
                     *waiting = None;
                 }
-                (Stage::Before(index, wait), Some((record, attempt))) => {
+                (Stage::Before(index, wait), Some(attempt)) => {
                     let engine = &current.worker.engine;
                     if let Some(middleware) = engine.config.users.middleware.get(*index) {
-                        *wait = current.ask(|| middleware.before(&record.info(&engine.config.clock)));
+                        *wait = current.ask(|| middleware.before(&engine.jobs.info(&attempt.job)));
                         *index += 1;
                     } else {
                         let Some(actor) = &mut actor else { return Poll::Pending };
-                        unbudgeted(|| self.call_handler(&record, attempt, actor.reborrow()));
+                        unbudgeted(|| self.call_handler(actor.reborrow()));
                     }
                 }
                 _ => self.stage = Stage::Free,
@@ -208,8 +203,8 @@ impl Runner {
     pub(super) fn heed_interruption(&mut self) -> Result<(), Damage> {
         let worker = &self.current.worker;
         let interrupted =
-            self.has_job() && (self.current.handle.is_interrupted() || worker.engine.is_aborted());
-        let Some(error) = interrupted.then(|| worker.engine.interruption(worker.id)).flatten() else {
+            self.has_job() && (self.current.handle.is_interrupted() || worker.engine.status.is_aborted());
+        let Some(error) = interrupted.then(|| worker.engine.jobs.interruption(worker.id)).flatten() else {
             return Ok(());
         };
         let how = if let Stage::Responding(response) = &self.stage {
@@ -218,7 +213,7 @@ impl Runner {
             Interruption::Drop
         };
         // Taking another job while a detached one runs on would be two at a time.
-        if how == Interruption::Impossible && !worker.engine.is_aborted() {
+        if how == Interruption::Impossible && !worker.engine.status.is_aborted() {
             return Ok(());
         }
         self.fail(error);
@@ -236,9 +231,9 @@ impl Runner {
         let finished_a_job = current.finished_a_job;
         if let Some(job) = current.worker.plain_job.get().and_then(|_| current.worker.job()) {
             current.worker.plain_job.set(None);
-            current.worker.engine.plain_failed(&current.handle, job, error);
+            current.worker.engine.jobs.plain_failed(&current.handle, job, error);
         } else {
-            current.finish_ticket(Err(error));
+            current.finish_attempt(Err(error));
         }
         current.finished_a_job = finished_a_job;
     }
@@ -249,63 +244,60 @@ impl CurrentJob {
     fn plain_succeeded(&mut self) {
         self.worker.plain_job.set(None);
         self.finished_a_job = true;
-        self.worker.engine.plain_succeeded(&self.handle);
+        self.worker.engine.jobs.plain_succeeded(&self.handle);
     }
 
-    fn finish_ticket(&mut self, outcome: Result<&mut dyn Any, JobError>) {
-        let Some((record, attempt)) = self.record.take() else { return };
+    fn finish_attempt(&mut self, outcome: Result<&mut dyn Any, JobError>) {
+        let Some(attempt) = self.attempt.take() else { return };
         self.finished_a_job = true;
         if !self.worker.engine.config.users.middleware.is_empty() {
-            self.tell_middleware(&record, attempt, outcome.as_deref());
+            self.tell_middleware(&attempt, outcome.as_deref());
         }
-        self.set_in_span(false);
-        self.worker.engine.finish_attempt(&self.handle, &record, attempt, outcome);
-        self.leftover = Some(record);
+        self.span = None;
+        self.leftover = self.worker.engine.jobs.finish_attempt(&self.handle, attempt, outcome);
     }
 
-    fn tell_middleware(&mut self, record: &JobRecord, attempt: usize, outcome: Result<&dyn Any, &JobError>) {
+    fn tell_middleware(&mut self, attempt: &Attempt, outcome: Result<&dyn Any, &JobError>) {
         let engine = &self.worker.engine;
-        let error = engine.interruption(self.worker.id).or_else(|| match outcome {
-            Ok(reply) => {
-                record.plan.as_ref().is_some_and(|plan| plan.is_failure(reply)).then_some(JobError::Failed)
-            }
+        let error = engine.jobs.interruption(self.worker.id).or_else(|| match outcome {
+            Ok(reply) => attempt.job.options.is_failure(reply).then_some(JobError::Failed),
             Err(error) => Some(error.clone()),
         });
-        let mut job = record.info(&engine.config.clock);
-        (job.attempt, job.state) = (attempt, JobState::Running);
-        if let Some((waited, since)) = self.times {
-            (job.waited, job.ran) = (waited, engine.config.clock.now() - since);
-        }
+        let job = JobInfo {
+            attempt: attempt.number,
+            state: JobState::Running,
+            waited: attempt.waited.into(),
+            ran: engine.config.clock.stamp().since(attempt.began).into(),
+            ..engine.jobs.info(&attempt.job)
+        };
         for middleware in engine.config.users.middleware.iter().rev() {
             let wait = self.ask(|| middleware.after(&job, error.as_ref().map_or(Ok(()), Err)));
             self.waits.extend(wait);
         }
         if !self.waits.is_empty() {
-            engine.detain(&self.handle);
+            engine.jobs.set_unavailable(&self.handle);
         }
     }
 
     fn ask(&self, middleware: impl FnOnce() -> Option<ResponseFuture<()>>) -> Option<Wait> {
-        self.worker.engine.call_hook("middleware", middleware)?.map(Guarded::new)
+        self.worker.engine.status.call_hook("middleware", middleware)?.map(Guarded::new)
     }
 
     fn poll_wait(&self, wait: &mut Wait, cx: &mut Context<'_>) -> Poll<()> {
-        self.worker.engine.call_hook("middleware", || wait.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
+        self.worker
+            .engine
+            .status
+            .call_hook("middleware", || wait.as_mut().poll(cx))
+            .unwrap_or(Poll::Ready(()))
     }
 
     /// Enters or leaves the span of the job's sender. It stays entered while the actor is polled, so
     /// that the futures which actix drives for the job are inside it too.
-    #[cfg(feature = "tracing")]
+    #[inline]
     pub(super) fn set_in_span(&mut self, inside: bool) {
-        self.span = None;
-        let plan = self.record.as_ref().filter(|_| inside).and_then(|(record, _)| record.plan.as_ref());
-        if let Some(span) = plan.and_then(|plan| plan.span.lock().clone()) {
-            let enter = move || tracing::Span::clone(&span).entered();
-            self.span = self.worker.engine.call_hook("tracing", enter).map(Guarded::new);
+        if let Some(span) = self.span.take().and_then(|mut span| span.take()) {
+            self.span =
+                self.worker.engine.status.call_hook("tracing", || span.entered(inside)).map(Guarded::new);
         }
     }
-
-    #[cfg(not(feature = "tracing"))]
-    #[inline]
-    pub(super) fn set_in_span(&mut self, _inside: bool) {}
 }

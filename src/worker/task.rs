@@ -22,7 +22,6 @@ use crate::engine::{Command, Engine};
 use crate::error::{Cause, JobError};
 use crate::guard::{Guarded, catch, unbudgeted};
 use crate::report::Retirement;
-use crate::sync::Relaxed;
 use crate::worker_set::Role;
 
 type Build<W> = LocalBoxFuture<'static, Result<W, String>>;
@@ -36,13 +35,13 @@ pub(crate) struct ThreadAssignment {
     id: usize,
     role: Role,
     thread: usize,
-    /// How long to wait before the worker gets another post. `None` until its task has run.
+    /// How long to wait before the worker gets another thread. `None` until its task has run.
     delay: Option<Duration>,
 }
 
 impl ThreadAssignment {
     pub(crate) fn new(engine: Arc<Engine>, id: usize, role: Role, thread: usize) -> Self {
-        engine.assign_thread(id, thread);
+        engine.control.assign_thread(id, thread);
         Self { engine, id, role, thread, delay: None }
     }
 
@@ -54,10 +53,11 @@ impl ThreadAssignment {
 
 impl Drop for ThreadAssignment {
     fn drop(&mut self) {
-        let never_ran = || self.engine.start_failed(self.id, "its arbiter stopped".to_owned());
-        let delay = self.delay.or_else(|| (!self.engine.is_aborted()).then(never_ran)).unwrap_or_default();
-        self.engine.command(Command::Vacated(self.thread));
-        self.engine.task_ended(self.id, delay);
+        let never_ran = || self.engine.control.start_failed(self.id, "its arbiter stopped".to_owned());
+        let delay =
+            self.delay.or_else(|| (!self.engine.status.is_aborted()).then(never_ran)).unwrap_or_default();
+        self.engine.status.command(Command::Vacated(self.thread));
+        self.engine.control.task_ended(self.id, delay);
     }
 }
 
@@ -89,7 +89,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
         assignment.delay = Some(Duration::ZERO);
         let (engine, id) = (&assignment.engine, assignment.id);
         let worker = CurrentWorker::new::<W>(Arc::clone(engine), id);
-        let runner = Runner::new(Rc::clone(&worker), engine.handle(id, assignment.thread));
+        let runner = Runner::new(Rc::clone(&worker), engine.control.handle(id, assignment.thread));
         let life = Life::new(Ageing::new(engine, id, assignment.role, false), engine.config.clock.now());
         Self {
             stage: Stage::New,
@@ -106,7 +106,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
         loop {
             let (engine, id) = (&self.assignment.engine, self.assignment.id);
             let departs =
-                || self.worker_loop.borrow().runner.current.handle.is_retiring() && engine.depart(id);
+                || self.worker_loop.borrow().runner.current.handle.is_retiring() && engine.control.depart(id);
             match &mut self.stage {
                 Stage::Gone => return Poll::Ready(()),
                 Stage::New => {
@@ -126,7 +126,9 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
                     Ok(Poll::Pending) if departs() => self.stage = Stage::Gone,
                     Ok(Poll::Pending) => return Poll::Pending,
                     Ok(Poll::Ready(Ok(actor))) => self.run(actor),
-                    Ok(Poll::Ready(Err(error))) | Err(error) => self.rest(engine.start_failed(id, error)),
+                    Ok(Poll::Ready(Err(error))) | Err(error) => {
+                        self.rest(engine.control.start_failed(id, error))
+                    }
                 },
                 Stage::Running(actor) => {
                     let Some(exit) = poll_actor(actor, &self.worker_loop, cx) else { return Poll::Pending };
@@ -148,7 +150,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
     fn build(&mut self) {
         match catch(|| unbudgeted(|| (self.factory)(self.assignment.id))) {
             Ok(build) => self.stage = Stage::Building(Guarded::new(build)),
-            Err(panic) => self.rest(self.assignment.engine.start_failed(self.assignment.id, panic)),
+            Err(panic) => self.rest(self.assignment.engine.control.start_failed(self.assignment.id, panic)),
         }
     }
 
@@ -171,16 +173,16 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
         let delay = match &exit {
             Exit::Leave => Duration::ZERO,
             Exit::Recycle(reason) => {
-                engine.worker_recycled(id, *reason);
+                engine.control.worker_recycled(id, *reason);
                 Duration::ZERO
             }
             Exit::Crash(JobError::Panicked(panic)) if !worker_loop.life.is_ready => {
-                engine.start_failed(id, panic.clone())
+                engine.control.start_failed(id, panic.clone())
             }
             Exit::Crash(_) if !worker_loop.life.is_ready => {
-                engine.start_failed(id, "it stopped while starting".to_owned())
+                engine.control.start_failed(id, "it stopped while starting".to_owned())
             }
-            Exit::Crash(error) => engine.worker_crashed(id, error.clone(), worker_loop.record()),
+            Exit::Crash(error) => engine.control.worker_crashed(id, error.clone(), worker_loop.record()),
         };
         worker_loop.runner.fail(if let Exit::Crash(error) = &exit {
             error.clone()
@@ -188,10 +190,11 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
             JobError::Cancelled
         });
         worker_loop.step_aside();
+        engine.control.catch_up();
         drop(worker_loop);
         if let Stage::Running(actor) = std::mem::replace(&mut self.stage, Stage::Gone) {
             let broken = matches!(exit, Exit::Crash(JobError::Panicked(_)));
-            actor.dispose(broken).for_each(|panic| engine.log_panic("a worker's end", &panic));
+            actor.dispose(broken).for_each(|panic| engine.status.log_panic("a worker's end", &panic));
         }
         self.worker_loop.borrow_mut().runner.release_job();
         if !matches!(exit, Exit::Leave) {
@@ -243,11 +246,9 @@ impl<W: Actor<Context = Context<W>>> Future for WorkerTask<W> {
 
 impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
     fn set_on_thread(&self, on: bool) {
-        let (engine, handle) = (&self.assignment.engine, &self.worker_loop.borrow().runner.current.handle);
-        handle.thread.occupied.store(on, Relaxed);
-        if engine.config.stuck_after.is_some() {
-            engine.stamp(handle, on);
-        }
+        let handle = &mut self.worker_loop.borrow_mut().runner.current.handle;
+        handle.note_poll(on);
+        self.assignment.engine.control.stamp(handle, on);
     }
 }
 
@@ -262,15 +263,18 @@ impl<W: Actor<Context = Context<W>>> Drop for WorkerTask<W> {
         // Entering panics on a thread whose locals are being destroyed.
         let _entered = catch(|| runtime.as_ref().map(Handle::enter));
         if engine.config.on_current_arbiter {
-            engine.abort(Cause::SystemStopped);
+            engine.control.abort(Cause::SystemStopped);
         }
-        if engine.is_aborted() {
-            engine.retire(id, Retirement::Shutdown);
+        if engine.status.is_aborted() {
+            engine.control.retire(id, Retirement::Shutdown);
         }
         self.assignment.delay = match self.stage {
             Stage::Running(_) => {
-                let exit =
-                    if engine.is_aborted() { Exit::Leave } else { Exit::Crash(JobError::WorkerStopped) };
+                let exit = if engine.status.is_aborted() {
+                    Exit::Leave
+                } else {
+                    Exit::Crash(JobError::WorkerStopped)
+                };
                 Some(Rc::clone(&self.worker).enter(|| self.end_life(exit)))
             }
             _ => None,

@@ -83,12 +83,11 @@ impl WorkerLoop {
     pub(super) fn begin_poll(&mut self) {
         self.slice.renew();
         self.had_turn = false;
-        self.runner.current.handle.note_poll();
         self.runner.current.set_in_span(true);
         let interrupted = self.runner.heed_interruption();
         let worker = &self.runner.current.worker;
-        if worker.engine.is_aborted() {
-            worker.engine.retire(worker.id, Retirement::Shutdown);
+        if worker.engine.status.is_aborted() {
+            worker.engine.control.retire(worker.id, Retirement::Shutdown);
             self.depart();
         } else if let Err(damage) = interrupted {
             self.life.exit = Some(damage.into());
@@ -103,7 +102,7 @@ impl WorkerLoop {
         if !self.life.is_ready && self.runner.current.handle.is_retiring() {
             self.depart();
         } else if self.life.is_ready && !self.runner.has_job() {
-            self.runner.current.worker.engine.detain(&self.runner.current.handle);
+            self.runner.current.worker.engine.jobs.set_unavailable(&self.runner.current.handle);
         }
         self.step_aside();
     }
@@ -112,13 +111,13 @@ impl WorkerLoop {
     pub(super) fn step_aside(&mut self) {
         let current = &self.runner.current;
         self.was_idle = true;
-        current.worker.engine.stop_idling(&current.handle);
-        current.worker.engine.check_rest();
+        current.worker.engine.jobs.stop_idling(&current.handle);
+        current.worker.engine.jobs.check_rest();
     }
 
     fn depart(&mut self) {
         let worker = &self.runner.current.worker;
-        if worker.engine.depart(worker.id) {
+        if worker.engine.control.depart(worker.id) {
             self.life.exit = Some(Exit::Leave);
         }
     }
@@ -132,7 +131,7 @@ impl WorkerLoop {
     ) {
         if !self.life.is_ready {
             self.life.is_ready = true;
-            self.runner.current.worker.engine.worker_started(self.runner.current.worker.id);
+            self.runner.current.worker.engine.control.worker_started(self.runner.current.worker.id);
         }
         self.had_turn = true;
         while self.life.exit.is_none() && !ctx.waiting() {
@@ -182,14 +181,12 @@ impl WorkerLoop {
             }
             let current = &mut self.runner.current;
             let (engine, idle) = (&*current.worker.engine, current.handle.is_idle());
-            engine.undetain(&current.handle);
-            if let Some(job) = engine.next_job(&mut current.handle, idle) {
+            if let Some(job) = engine.jobs.start_next(&mut current.handle, idle) {
                 if std::mem::take(&mut self.was_idle) {
-                    engine.stop_idling(&current.handle);
+                    engine.jobs.stop_idling(&current.handle);
                 }
-                if engine.config.stuck_after.is_some() {
-                    engine.stamp(&current.handle, true);
-                }
+                engine.control.catch_up();
+                engine.control.stamp(&current.handle, true);
                 self.life.took_a_job = true;
                 self.life.ageing.took_a_job();
                 self.slice.step();
@@ -219,7 +216,7 @@ impl WorkerLoop {
         if self.was_idle {
             self.step_aside()
         } else {
-            self.runner.current.worker.engine.check_rest()
+            self.runner.current.worker.engine.jobs.check_rest()
         }
         self.slice.give_way(cx);
     }
@@ -228,9 +225,9 @@ impl WorkerLoop {
     fn rest(&mut self, looked_while_idle: bool, cx: &mut TaskContext<'_>) -> bool {
         if self.runner.current.handle.is_retiring() {
             self.step_aside();
-            if self.runner.current.worker.engine.owes_a_job(&self.runner.current.handle) {
+            if self.runner.current.worker.engine.jobs.is_owed_by(&self.runner.current.handle) {
                 // Its turn under the rate limit will come with a wake-up. Anything else is a race.
-                return !self.runner.current.worker.engine.is_rate_limited();
+                return !self.runner.current.worker.engine.config.start_interval.is_some();
             }
             self.depart();
             return self.life.exit.is_none();
@@ -238,8 +235,8 @@ impl WorkerLoop {
         let (engine, handle) = (&*self.runner.current.worker.engine, &self.runner.current.handle);
         if !looked_while_idle {
             self.slice.end_stream();
-            engine.go_idle(handle);
-            engine.check_rest();
+            engine.jobs.go_idle(handle);
+            engine.control.catch_up();
             self.was_idle = true;
             return true;
         }
@@ -250,11 +247,11 @@ impl WorkerLoop {
             self.slice.step();
             return true;
         }
-        !engine.park(handle) || (self.life.ageing.is_timed && self.life.ageing.rings_while_idle(engine, cx))
+        !handle.park() || (self.life.ageing.is_timed && self.life.ageing.rings_while_idle(engine, cx))
     }
 }
 
-/// The pump's place in the actor's context.
+/// The loop's place in the actor's context.
 pub(super) struct LoopFuture(pub(super) Rc<RefCell<WorkerLoop>>);
 
 impl<W: Actor<Context = Context<W>>> ActorFuture<W> for LoopFuture {

@@ -59,11 +59,6 @@ impl WorkerSet {
         }
     }
 
-    /// One more than the highest id ever given.
-    pub(crate) fn ids_used(&self) -> usize {
-        self.members.len()
-    }
-
     pub(crate) fn get(&self, id: usize) -> Option<&Member> {
         self.members.get(id)?.as_ref()
     }

@@ -13,7 +13,7 @@ use crate::engine::Engine;
 /// caller who waits in a loop would spin. The thread ends as soon as this future is dropped.
 pub(super) async fn alarm(engine: Arc<Engine>, limit: Duration) {
     let began = engine.config.clock.now();
-    engine.sleep(limit).await;
+    engine.control.sleep(limit).await;
     let left = limit.saturating_sub(engine.config.clock.now().duration_since(began));
     if !left.is_zero() {
         let ((_wanted, unwanted), (ring, rung)) = (mpsc::channel::<()>(), oneshot::channel::<()>());

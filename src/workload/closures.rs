@@ -10,6 +10,7 @@ use futures::{FutureExt, Stream, StreamExt};
 use crate::error::{JobError, StartError};
 use crate::pool::{Pool, PoolBuilder};
 use crate::supervisor::PoolSupervisor;
+use crate::worker_set::MAX_WORKERS;
 
 /// The most threads that [`run_all`] starts.
 const MOST_THREADS: usize = 512;
@@ -172,10 +173,10 @@ where
         }
     }
 
-    if !(1..=crate::MAX_WORKERS).contains(&concurrency) {
+    if !(1..=MAX_WORKERS).contains(&concurrency) {
         return Err(StartError::Invalid {
             setting: "concurrency",
-            problem: format!("it must be between 1 and {}", crate::MAX_WORKERS),
+            problem: format!("it must be between 1 and {}", MAX_WORKERS),
         });
     }
     let pool =

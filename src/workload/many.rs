@@ -64,7 +64,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         loop {
             let is_last = take_run(&mut run, &mut untaken);
             if let Err(reason) = self.send_run(&mut run) {
-                self.engine.count_refusal();
+                self.engine.status.count_refusal();
                 return Err(refused(reason, run, untaken));
             }
             if is_last {
@@ -116,7 +116,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
         W: Handler<M>,
         M: Message<Result: Send> + Send + 'static,
     {
-        self.engine.try_tell_all::<W, M>(run, self.terms(WhenFull::Refuse))
+        self.engine.jobs.try_tell_all::<W, M>(run, self.terms(WhenFull::Refuse))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context as TaskContext, Poll, Waker, ready};
 
 use actix::{Actor, Context, Handler, Message};
@@ -12,7 +13,7 @@ use futures::stream::{BoxStream, FuturesUnordered};
 use super::Source;
 use crate::engine::{Reservation, Terms, WhenFull};
 use crate::guard::contain;
-use crate::job::Listener;
+use crate::job::{JobRecord, Listener};
 use crate::pool::{JobHandle, Pool};
 use crate::report::DeadLetter;
 
@@ -37,6 +38,8 @@ pub struct Serve<W, S: Source> {
     changes: Option<BoxStream<'static, ()>>,
     /// A turn in the line for room, while the pool is full.
     turn: Option<Reservation>,
+    /// The latest job, if it has had to wait for room. Free workers that it cannot use are no reason to pull more.
+    in_line: Option<Arc<JobRecord>>,
 }
 
 struct Pulled<S: Source> {
@@ -64,8 +67,9 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
             source: Some(source),
             pulled: FuturesUnordered::new(),
             count: 0,
-            changes: Some(self.engine.changes()),
+            changes: Some(self.engine.status.changes()),
             turn: None,
+            in_line: None,
         }
     }
 }
@@ -84,7 +88,7 @@ impl<W, S: Source> Serve<W, S> {
         if let Some(letter) =
             self.source.as_mut().zip(receipt).and_then(|(source, receipt)| source.settle(receipt, outcome))
         {
-            self.pool.engine.dead_letter(letter);
+            self.pool.engine.status.dead_letter(letter);
         }
     }
 
@@ -107,17 +111,22 @@ impl<W, S: Source> Serve<W, S> {
 
     /// How many jobs to pull now. With 0, the task is woken when that may have changed.
     fn room(&mut self, cx: &TaskContext<'_>) -> usize {
+        // Its future wakes the task when it is let in.
+        self.in_line.take_if(|job| !job.is_offered());
+        if self.in_line.is_some() {
+            return 0;
+        }
         let engine = &self.pool.engine;
         let prefetch = self.source.as_ref().map_or(0, Source::prefetch);
-        let wanted = engine.places().saturating_add(prefetch).saturating_sub(self.pulled.len());
-        let mut free = if self.turn.is_some() { 0 } else { engine.free_room() };
+        let wanted = engine.jobs.places().saturating_add(prefetch).saturating_sub(self.pulled.len());
+        let mut free = if self.turn.is_some() { 0 } else { engine.jobs.free_room() };
         if wanted > 0 && free == 0 {
-            if self.turn.get_or_insert_with(|| Reservation::new(engine, false)).poll(cx).is_pending() {
+            if self.turn.get_or_insert_with(|| Reservation::new(&engine.jobs, false)).poll(cx).is_pending() {
                 return 0;
             }
             // The place is given up, since the source may have no job for it for a long time.
             self.turn = None;
-            free = engine.free_room().max(1);
+            free = engine.jobs.free_room().max(1);
         }
         self.turn = None;
         wanted.min(free)
@@ -160,7 +169,8 @@ where
         let room = self.room(cx);
         let mut pulled_any = false;
         for left in (1..=room).rev().take(BATCH) {
-            let Some(source) = self.source.as_mut().filter(|_| self.pool.engine.closed_by().is_none()) else {
+            let Some(source) = self.source.as_mut().filter(|_| self.pool.engine.status.closed_by().is_none())
+            else {
                 break;
             };
             match source.poll_pull(cx, left) {
@@ -170,17 +180,20 @@ where
                     break;
                 }
                 Poll::Ready(Some((job, receipt))) => {
-                    let options =
-                        source.options(&job, &receipt).and_then(|options| options.raw.unless_empty());
+                    let options = source.options(&job, &receipt).unwrap_or_default().raw;
                     let terms = Terms::outside(WhenFull::Always);
-                    let handle = self.pool.request(job, options, Listener::Source, terms).into();
+                    let handle = JobHandle::from(self.pool.request(job, options, Listener::Source, terms));
+                    self.in_line = handle.record_if_in_line();
                     self.pulled.push(Pulled { index: self.count, handle, receipt: Some(receipt) });
                     self.count += 1;
                     pulled_any = true;
+                    if self.in_line.is_some() {
+                        break;
+                    }
                 }
             }
         }
-        if self.pool.engine.closed_by().is_some() {
+        if self.pool.engine.status.closed_by().is_some() {
             self.stop_pulling();
         }
         stirred || pulled_any

@@ -9,6 +9,7 @@ mod accounting;
 mod broadcast;
 mod cancelling;
 mod categories;
+mod could_start;
 mod dead_letters;
 mod extremes;
 mod failures;

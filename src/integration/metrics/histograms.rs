@@ -3,15 +3,12 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use actix::ResponseFuture;
+use coarsetime::Instant;
 use metrics::{Histogram, Unit, describe_histogram, histogram};
 
 use super::recorder::RecorderId;
-use crate::error::JobError;
-use crate::policy::Middleware;
-use crate::report::JobInfo;
 
 /// How long a thread uses a handle before it registers again. Far below any sensible idle timeout.
 const HANDLE_LIFE: Duration = Duration::from_millis(10);
@@ -28,11 +25,9 @@ struct Handle {
 }
 
 /// A pool's two histograms.
-///
-/// The `now` of its methods may be coarse, but should be real time: the exporter's clock is never paused.
-pub(crate) struct Histograms {
-    wait: Series,
-    run: Series,
+pub(super) struct Histograms {
+    pub(super) wait: Series,
+    pub(super) run: Series,
 }
 
 impl Histograms {
@@ -44,31 +39,9 @@ impl Histograms {
             run: series("actix_pool_job_run_seconds", "How long an attempt ran."),
         }
     }
-
-    #[inline]
-    pub(crate) fn record_wait(&self, now: Instant, waited: Duration) {
-        self.wait.record(now, waited);
-    }
-
-    #[inline]
-    pub(crate) fn record_run(&self, now: Instant, ran: Duration) {
-        self.run.record(now, ran);
-    }
 }
 
-impl Middleware for Histograms {
-    fn before(&self, job: &JobInfo) -> Option<ResponseFuture<()>> {
-        self.record_wait(Instant::now(), job.waited);
-        None
-    }
-
-    fn after(&self, job: &JobInfo, _: Result<(), &JobError>) -> Option<ResponseFuture<()>> {
-        self.record_run(Instant::now(), job.ran);
-        None
-    }
-}
-
-struct Series {
+pub(super) struct Series {
     /// Unique in the process.
     number: u64,
     recorder: RecorderId,
@@ -88,10 +61,12 @@ impl Series {
     }
 
     #[inline]
-    fn record(&self, now: Instant, sample: Duration) {
+    pub(super) fn record(&self, sample: Duration) {
         if !self.recorder.is_global() {
             return self.first.record(sample);
         }
+        // Real time, since the exporter's clock is never paused.
+        let now = Instant::now_without_cache_update();
         // A shared borrow, which a recorder that leads back here can take too.
         let recorded = HANDLES.try_with(|handles| {
             let handles = handles.try_borrow().ok()?;
@@ -113,7 +88,7 @@ impl Series {
         let _ = HANDLES.try_with(|handles| {
             let Ok(mut handles) = handles.try_borrow_mut() else { return };
             handles.retain(|handle| now < handle.expires);
-            handles.push(Handle { series: self.number, histogram, expires: now + HANDLE_LIFE });
+            handles.push(Handle { series: self.number, histogram, expires: now + HANDLE_LIFE.into() });
         });
     }
 }

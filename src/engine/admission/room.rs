@@ -1,0 +1,147 @@
+//! How much room there is, and for whom.
+//!
+//! Any job has room if fewer than `capacity` wait. Failing that, one that could start at once has room if a worker
+//! is free for it, which shows in the counts as `live < capacity + places`.
+
+use super::Admission;
+use super::line::AdmissionQueue;
+use crate::engine::gates::Obstacle;
+use crate::engine::status::Counts;
+use crate::job::Needs;
+
+/// What counts against the room, or for it, besides the jobs.
+#[derive(Clone, Copy)]
+pub(super) struct Claims {
+    /// Places that are promised to others.
+    pub(super) reserved: usize,
+    /// Jobs beyond the capacity that are not to be dropped for this one.
+    pub(super) tolerated: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Room {
+    /// How many more jobs may wait.
+    pub(super) to_wait: usize,
+    /// How many may be accepted that could start at once.
+    pub(super) to_start: usize,
+    /// So that a capacity of 0 does not shut a job out for good, one may wait there while a worker is free.
+    pub(super) for_one_alone: bool,
+    /// Nothing but the rate limit keeps `to_start` at 0.
+    pub(super) awaits_turn: bool,
+}
+
+impl Room {
+    /// How many jobs of one kind may be accepted, and how many of those without a free worker.
+    pub(super) fn for_job(self, could_start: impl FnOnce() -> bool, one_will_do: bool) -> (usize, usize) {
+        if self.to_start > self.to_wait && !(one_will_do && self.to_wait > 0) && could_start() {
+            return (self.to_start, self.to_wait);
+        }
+        let to_wait = self.to_wait.max(usize::from(self.for_one_alone));
+        (to_wait, to_wait)
+    }
+}
+
+impl Admission {
+    pub(super) fn room(&self, claims: Claims) -> Room {
+        let jobs = self.status.jobs();
+        loop {
+            let (before, counts) = (jobs.word(), jobs.read());
+            jobs.remember(&counts);
+            let room = self.room_by(counts, claims);
+            // Jobs that came while the counts were read seem to wait, though they may have ended.
+            let is_misjudged = || {
+                let at_best = self.room_by(counts.without_jobs_since(before), claims);
+                at_best.to_wait > 0 || (at_best.to_start > 0 && room.to_start == 0)
+            };
+            if room.to_wait > 0 || counts.word.accepted() == before.accepted() || !is_misjudged() {
+                return room;
+            }
+        }
+    }
+
+    fn room_by(&self, counts: Counts, Claims { reserved, tolerated }: Claims) -> Room {
+        let (workers, capacity) = (&self.workers, self.status.capacity().saturating_add(tolerated));
+        let to_wait = capacity.saturating_sub(counts.waiting + reserved);
+        // Read on both sides, since a retiring worker that is unavailable adds to the places too.
+        let unavailable = workers.unavailable();
+        let places = workers.places().saturating_sub(unavailable.max(workers.unavailable()));
+        let free = places.saturating_sub(counts.running());
+        // Jobs that are held, or wait for a busy worker, take no free one, however far beyond the capacity they are.
+        let in_all = |stalled: usize| {
+            let cannot_start = stalled + self.gates.held();
+            let room =
+                capacity.max(cannot_start).saturating_add(places).saturating_sub(counts.live + reserved);
+            (room, counts.waiting + reserved <= cannot_start)
+        };
+        let (mut to_start, mut none_is_ready) = in_all(0);
+        let rate_limited = self.config.start_interval.is_some();
+        let worth_a_search = to_wait == 0 && free > 0 && (workers.idle_count() > 0 || workers.may_grow());
+        if worth_a_search && (to_start == 0 || (rate_limited && !none_is_ready)) {
+            (to_start, none_is_ready) = in_all(self.queues.stalled());
+        }
+        let for_one_alone = capacity == 0 && counts.waiting + reserved == 0 && to_start > 0;
+        let has_next_turn = rate_limited && to_start > 0 && none_is_ready;
+        if rate_limited {
+            to_start = usize::from(has_next_turn && self.queues.turn_is_due().is_ok());
+        }
+        Room { to_wait, to_start, for_one_alone, awaits_turn: has_next_turn && to_start == 0 }
+    }
+
+    /// As [`Room::for_job`], for a sender who does not join the line, and so leaves room for all who are in it.
+    pub(super) fn room_behind_line(
+        &self,
+        queue: &mut AdmissionQueue,
+        needs: Needs,
+        tolerated: usize,
+    ) -> (usize, usize) {
+        let mut room = self.room(Claims { reserved: queue.reserved, tolerated });
+        let in_line = queue.waiting.len();
+        if in_line > 0 {
+            let free_workers =
+                if in_line < room.to_wait { 0 } else { room.to_start.saturating_sub(room.to_wait) };
+            let ahead = in_line.min(room.to_wait + self.that_could_start(queue, free_workers).len());
+            room.to_start = room.to_start.saturating_sub(ahead);
+            (room.to_wait, room.for_one_alone) = (room.to_wait.saturating_sub(in_line), false);
+        }
+        let could_start =
+            || !queue.waiting.has_key(needs.key) && self.check_start(&queue.entering, needs).is_ok();
+        room.for_job(could_start, needs != Needs::default())
+    }
+
+    /// Gives `Err(None)` for a job that cannot count on a free worker, whatever obstacle falls: it is yet to be made,
+    /// its delay is not over, or its key's worker is yet to be chosen.
+    pub(super) fn check_start(
+        &self,
+        entering: &[(u64, Obstacle)],
+        needs: Needs,
+    ) -> Result<(), Option<Obstacle>> {
+        if needs.unknown
+            || needs.not_before.is_some_and(|due| self.config.clock.stamp() < due)
+            || needs.key.is_some_and(|key| self.config.key_affinity && self.gates.usual_worker(key).is_none())
+        {
+            return Err(None);
+        }
+        self.hurdles(needs)
+            .find(|hurdle| self.stands(entering, *hurdle))
+            .map_or(Ok(()), |obstacle| Err(Some(obstacle)))
+    }
+
+    /// What a job would have to get past at the gates.
+    fn hurdles(&self, needs: Needs) -> impl Iterator<Item = Obstacle> {
+        let worker = needs.key.and_then(|key| self.gates.usual_worker(key)).map(Obstacle::Worker);
+        [needs.limit.map(Obstacle::Limit), needs.key.map(Obstacle::Key), worker].into_iter().flatten()
+    }
+
+    pub(super) fn stands(&self, entering: &[(u64, Obstacle)], obstacle: Obstacle) -> bool {
+        self.gates.stands(obstacle, entering.iter().filter(|(_, ahead)| *ahead == obstacle).count())
+    }
+
+    /// Until a job that was let in for a free worker is at the gates, no other may count on what it needs.
+    pub(super) fn note_entering(&self, queue: &mut AdmissionQueue, number: u64, needs: Needs) {
+        queue.entering.extend(self.hurdles(needs).map(|hurdle| (number, hurdle)));
+    }
+
+    pub(crate) fn entered(&self, number: u64) {
+        self.queue.lock().entering.retain(|(job, _)| *job != number);
+    }
+}

@@ -1,0 +1,179 @@
+//! The fourth stage: a worker takes a job, and all else that its start needs.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::Jobs;
+use crate::clock::Nanos;
+use crate::engine::workers::WorkerHandle;
+use crate::error::JobError;
+use crate::guard::{contain, discard};
+use crate::job::{Job, JobRecord, Listener, MessageBox, Phase, SenderSpan};
+
+/// A job that counts as running.
+pub(crate) enum Started {
+    Plain { number: u64, boxed: Box<dyn MessageBox> },
+    Record(Attempt),
+}
+
+/// One run of a job, as its worker knows it. The record of one that has timed out may be in the next already.
+pub(crate) struct Attempt {
+    pub(crate) job: Arc<JobRecord>,
+    /// From 1.
+    pub(crate) number: usize,
+    pub(crate) waited: Nanos,
+    pub(crate) began: Nanos,
+}
+
+impl Jobs {
+    /// Finds a job and starts it. See [`Queues::take`](crate::engine::queues::Queues::take) for `thorough`.
+    #[inline]
+    pub(crate) fn start_next(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Started> {
+        if worker.slot.is_unavailable() {
+            self.workers.set_unavailable(&worker.slot, false);
+            self.made_progress();
+        }
+        let turn = match self.config.start_interval {
+            None => None,
+            Some(_) => Some(self.queues.take_turn(&worker.slot)?),
+        };
+        let started = self.take_and_start(worker, thorough || turn.is_some());
+        turn.inspect(|turn| self.queues.end_turn(turn, started.is_some()));
+        started
+    }
+
+    #[inline]
+    fn take_and_start(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Started> {
+        let started = loop {
+            match self.queues.take(worker, thorough)? {
+                Job::Plain { number, boxed } => {
+                    self.count_start(worker, number, 1);
+                    break Started::Plain { number, boxed };
+                }
+                Job::Record(job) => {
+                    if let Some(attempt) = self.start_attempt(worker, job) {
+                        break Started::Record(attempt);
+                    }
+                }
+            }
+        };
+        self.reclaim_permits(worker.slot.id);
+        self.job_moved();
+        Some(started)
+    }
+
+    /// Ends a plain job that has succeeded and starts the next, if that is a plain job of the same type
+    /// at the front of the worker's own mailbox. Gives its number.
+    #[inline]
+    pub(crate) fn continue_run(&self, worker: &WorkerHandle, empty: &mut dyn Any) -> Option<u64> {
+        let number = self.queues.take_same_type(&worker.slot, empty)?;
+        self.status.jobs().succeeded_and_started(worker.stripe);
+        self.job_moved();
+        Some(number)
+    }
+
+    #[inline]
+    fn count_start(&self, worker: &WorkerHandle, number: u64, attempt: usize) {
+        if attempt == 1 {
+            self.note_first_wait_over(number)
+        } else {
+            self.status.jobs().repeated()
+        }
+        self.workers.set_has_job(&worker.slot, true);
+        self.status.jobs().started(worker.stripe);
+    }
+
+    /// Starts the next attempt, unless the job has ended, now must, or has to wait for a permit.
+    #[inline]
+    fn start_attempt(&self, worker: &WorkerHandle, job: Arc<JobRecord>) -> Option<Attempt> {
+        if job.options.rare.is_some() && !self.may_still_start(&job) {
+            return None;
+        }
+        let (began, mut state) = (self.stamp(&job), job.state.lock());
+        if state.phase != Phase::Waiting {
+            return None;
+        }
+        if state.listener == Listener::Relay && state.attempt == 0 && job.call.relay_is_closed() {
+            self.end(&job, state, Err(JobError::Cancelled), None);
+            return None;
+        }
+        (state.attempt, state.executing) = (state.attempt + 1, state.executing + 1);
+        self.count_start(worker, job.number(), state.attempt);
+        let start_waiters = self.set_phase(&job, &mut state, Phase::Running, began);
+        let (slot, was_pinned_to) = (&*worker.slot, state.pinned_to());
+        (state.is_pinned, state.worker) = (false, slot.id as u32);
+        let (number, waited) = (state.attempt, state.times.waited);
+        drop(state);
+
+        slot.set_running_job(Some((Arc::clone(&job), number)));
+        start_waiters.into_iter().for_each(|waiter| contain(|| _ = waiter.send(true)));
+        if let Some(key) =
+            job.options.key.filter(|_| self.config.key_affinity && was_pinned_to != Some(slot.id))
+        {
+            self.gates.settle_key(key, slot.id);
+        }
+        if let Some(meter) = &self.config.users.meter {
+            self.status.call_hook("metrics", || meter.waited(waited.into()));
+            self.status.stats_changed();
+        }
+        // An abort that looked at the slot before the job was in it has raised its flag by now.
+        if self.status.is_aborted() {
+            self.interrupt(&job, number, JobError::Cancelled);
+        }
+        Some(Attempt { job, number, waited, began })
+    }
+
+    fn may_still_start(&self, job: &Arc<JobRecord>) -> bool {
+        if job.options.limit().is_some_and(|limit| !self.gates.acquire(job, limit, true)) {
+            self.after_holding(job);
+            return false;
+        }
+        let expired = job.options.expires().is_some_and(|expires| expires <= self.config.clock.stamp());
+        let ends = expired || job.options.signal().is_some_and(|signal| self.has_come(signal));
+        if ends {
+            self.end_waiting(job, if expired { JobError::Expired } else { JobError::Cancelled });
+        }
+        !ends
+    }
+
+    /// The span that an attempt runs in. It leaves the record, unless a further attempt may need it.
+    #[inline]
+    pub(crate) fn take_span(&self, job: &JobRecord) -> Option<SenderSpan> {
+        let span = job.options.has_span.then(|| job.call.swap_span(None))??;
+        if job.options.cloner().is_some() {
+            job.call.swap_span(self.status.call_hook("tracing", || span.clone()));
+            // Its end may have looked for the span while that was out.
+            job.has_ended().then(|| discard(job.call.swap_span(None)));
+        }
+        Some(span)
+    }
+
+    /// Starts the clock on an attempt that has its message, and is about to enter its handler. Gives that moment.
+    #[inline]
+    pub(crate) fn start_timeout(
+        &self,
+        worker: &WorkerHandle,
+        job: &JobRecord,
+        attempt: usize,
+        mut began: Nanos,
+    ) -> Nanos {
+        let has_timeout = job.options.timeout != Nanos::NEVER;
+        // Neither middleware nor cloning the message counts as running.
+        if !self.config.users.middleware.is_empty() || (has_timeout && job.options.cloner().is_some()) {
+            began = self.stamp(job);
+            let mut state = job.state.lock();
+            if state.runs(attempt) {
+                state.times.since = began;
+            }
+        }
+        if has_timeout {
+            self.workers.set_timeout(&worker.slot, began.plus(job.options.timeout));
+        }
+        began
+    }
+
+    /// The record of the job that a worker runs.
+    pub(crate) fn running_on(&self, worker: usize) -> Option<Arc<JobRecord>> {
+        self.workers.slot(worker).running_job().map(|(job, _)| job)
+    }
+}
