@@ -4,10 +4,49 @@
 //! for a job, and a caller for its reply, for a few microseconds first. Each time that is in vain
 //! they pass up more of their next chances, so slow jobs and a slow trickle cost no extra CPU.
 
-use std::time::Duration;
+use std::cell::Cell;
+use std::time::{Duration, Instant};
 
 /// The longest that anything spins.
 pub(crate) const SPIN_TIME: Duration = Duration::from_micros(40);
+
+/// A thread that gets its core back no sooner than this has given it to one that only the scheduler stops.
+const LATE: Duration = Duration::from_millis(1);
+
+/// The longest that a thread then keeps from offering it again, in multiples of the time that it has lost.
+const LONGEST_ABSTENTION: u32 = 128;
+
+thread_local! {
+    static OFFERS: Cell<Offers> = const { Cell::new(Offers { not_before: None, abstention: 1 }) };
+}
+
+#[derive(Clone, Copy)]
+struct Offers {
+    not_before: Option<Instant>,
+    /// Grows with each offer that ends late, and shrinks slowly with the others.
+    abstention: u32,
+}
+
+impl Offers {
+    fn after(self, began: Instant, ended: Instant) -> Self {
+        let away = ended - began;
+        if away < LATE {
+            return Self { not_before: None, abstention: self.abstention.max(2) - 1 };
+        }
+        let abstention = (self.abstention * 8).min(LONGEST_ABSTENTION);
+        Self { not_before: Some(ended + away.min(10 * LATE) * abstention), abstention }
+    }
+}
+
+/// Offers the core to other threads, since the one that is awaited may be waiting for it. Beside a busy process
+/// that would cost a whole time slice each time, so there it soon does nothing, and gives `None`. Else it gives the time.
+pub(crate) fn offer_core(now: Instant) -> Option<Instant> {
+    let offers = Some(OFFERS.get()).filter(|offers| offers.not_before.is_none_or(|due| due <= now))?;
+    std::thread::yield_now();
+    let back = Instant::now();
+    OFFERS.set(offers.after(now, back));
+    Some(back)
+}
 
 /// The most chances that are passed up in a row.
 const MOST_SKIPS: u16 = 255;
@@ -28,6 +67,10 @@ impl SpinBackoff {
         let worth_it = self.skips_left == 0;
         self.skips_left = self.skips_left.saturating_sub(1);
         worth_it
+    }
+
+    pub(crate) fn is_skipping(&self) -> bool {
+        self.skips_left > 0
     }
 
     #[inline]

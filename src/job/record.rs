@@ -191,6 +191,11 @@ impl JobRecord {
         self.number() > 0 && !state.launching
     }
 
+    #[inline]
+    pub(crate) fn is_published(&self) -> bool {
+        self.state.lock().published
+    }
+
     /// Whether it is neither accepted nor refused.
     pub(crate) fn is_offered(&self) -> bool {
         self.state.lock().phase == Phase::Offered

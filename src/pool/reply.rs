@@ -193,7 +193,9 @@ pub struct Reply<R>(JobHandle<R>, Spinning);
 impl<R> Reply<R> {
     #[inline]
     pub(super) fn new(jobs: Arc<Jobs>, record: Arc<JobRecord>) -> Self {
-        Self(JobHandle { jobs, record, heard: false, withdraws: true, reply: PhantomData }, Spinning::NotYet)
+        // On the caller's own thread, no worker could reply meanwhile.
+        let spinning = if jobs.config().on_current_arbiter { Spinning::Over } else { Spinning::NotYet };
+        Self(JobHandle { jobs, record, heard: false, withdraws: true, reply: PhantomData }, spinning)
     }
 }
 
@@ -210,13 +212,11 @@ impl<R: 'static> Future for Reply<R> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self(handle, spinning) = &mut *self;
-        if spinning.goes_on(handle.jobs.config()) && !handle.record.state.lock().published {
+        if spinning.goes_on(|| handle.record.is_published()) {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let outcome = ready!(handle.poll_unpin(cx));
-        spinning.paid();
-        Poll::Ready(outcome)
+        handle.poll_unpin(cx)
     }
 }
 

@@ -42,11 +42,12 @@ impl<W: Actor<Context = Context<W>>> RunningActor<W> {
             return Poll::Ready(());
         }
         while Pin::new(&mut self.future).poll(cx).is_pending() {
-            if Rc::strong_count(worker_loop) > 1 {
+            if Rc::strong_count(worker_loop) == 1 {
+                // A handler has cancelled `ctx.handle()`, which is the loop's. In a lone actor that does nothing.
+                self.future.ctx().spawn(LoopFuture(Rc::clone(worker_loop)));
+            } else if !std::mem::take(&mut worker_loop.borrow_mut().sits_out) {
                 return Poll::Pending;
             }
-            // A handler has cancelled `ctx.handle()`, which is the loop's. In a lone actor that does nothing.
-            self.future.ctx().spawn(LoopFuture(Rc::clone(worker_loop)));
         }
         Poll::Ready(())
     }

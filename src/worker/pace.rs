@@ -5,13 +5,17 @@ use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use crate::engine::WorkerHandle;
-use crate::spin::{SPIN_TIME, SpinBackoff};
+use crate::spin::{SPIN_TIME, SpinBackoff, offer_core};
 
 /// How long a worker runs jobs before timers, I/O and its neighbours get a turn.
 const SLICE: Duration = Duration::from_micros(500);
 
 /// How often a spinning worker looks before it offers its core to other threads.
 const SPINS: usize = 32;
+
+/// How long a worker lets jobs gather before it goes idle, and how many must come for that to have paid.
+const PAUSE: Duration = Duration::from_micros(5);
+const WORTH_A_PAUSE: u64 = 4;
 
 /// Fewer jobs than this are not worth taking from a sender that is still at work.
 const FEW: usize = 256;
@@ -24,7 +28,7 @@ thread_local! {
 /// One stretch of jobs, until the worker gives way or waits.
 ///
 /// The exact clock costs as much as a short job, so it is read ever more seldom in a run of them. A coarse one,
-/// which moves every few milliseconds, is read after each job, and catches a long one among them.
+/// which moves every few milliseconds, is read after every other job, and catches a long one among them.
 pub(super) struct Slice {
     steps: u32,
     /// The value of `steps` when the worker last went idle.
@@ -32,7 +36,7 @@ pub(super) struct Slice {
     began_coarsely: coarsetime::Instant,
     /// When its first job began.
     began: Option<Instant>,
-    exact_look_is_due: bool,
+    look_is_due: bool,
     over: bool,
     gave_way: bool,
 }
@@ -44,7 +48,7 @@ impl Slice {
             idle_at: 0,
             began_coarsely: coarsetime::Instant::now_without_cache_update(),
             began: None,
-            exact_look_is_due: false,
+            look_is_due: false,
             over: false,
             gave_way: false,
         }
@@ -59,11 +63,23 @@ impl Slice {
 
     #[inline]
     pub(super) fn is_over(&mut self) -> bool {
-        let passed = coarsetime::Instant::now_without_cache_update().duration_since(self.began_coarsely);
-        self.over |= passed >= SLICE.into()
-            || (std::mem::take(&mut self.exact_look_is_due)
-                && self.began.is_some_and(|began| began.elapsed() >= SLICE));
+        if std::mem::take(&mut self.look_is_due) {
+            self.look();
+        }
         self.over
+    }
+
+    /// Looks at a clock.
+    pub(super) fn look(&mut self) {
+        let now = coarsetime::Instant::now_without_cache_update();
+        self.over |= (now != self.began_coarsely && now.duration_since(self.began_coarsely) >= SLICE.into())
+            || ((self.steps.is_power_of_two() || self.steps.is_multiple_of(64))
+                && self.began.is_some_and(|began| began.elapsed() >= SLICE));
+    }
+
+    /// Whether the worker has just given way, so that the actor's timers may be due.
+    pub(super) fn gave_way(&self) -> bool {
+        self.gave_way
     }
 
     /// Whether jobs have come one after another since the worker was idle.
@@ -80,10 +96,10 @@ impl Slice {
     #[inline]
     pub(super) fn step(&mut self) {
         self.steps += 1;
-        if self.steps.is_multiple_of(64) || self.steps.is_power_of_two() {
-            self.began.get_or_insert_with(Instant::now);
-            self.exact_look_is_due = true;
+        if self.steps == 1 {
+            self.began = Some(Instant::now());
         }
+        self.look_is_due = self.steps.is_multiple_of(2);
     }
 
     pub(super) fn give_way(&mut self, cx: &mut Context<'_>) {
@@ -119,20 +135,34 @@ pub(super) fn let_jobs_gather(handle: &WorkerHandle) {
     }
 }
 
-/// Waits a moment for `claimed`, if `luck` says so, and says whether it came.
-pub(super) fn spin(spin_backoff: &mut SpinBackoff, claimed: impl Fn() -> bool) -> bool {
-    if !spin_backoff.is_worth_a_try() {
+/// Waits for a few jobs to gather before a worker goes idle, where senders have lately been that quick. Until it is
+/// idle they need not wake it, and it takes their jobs in one go. Says whether any came.
+pub(super) fn pause(backoff: &mut SpinBackoff, accepted: impl Fn() -> u64) -> bool {
+    if !backoff.is_worth_a_try() {
         return false;
     }
-    let start = Instant::now();
-    while !claimed() && start.elapsed() < SPIN_TIME {
-        (0..SPINS).take_while(|_| !claimed()).for_each(|_| std::hint::spin_loop());
-        // The sender may be waiting for this very core.
-        if !claimed() {
-            std::thread::yield_now();
-        }
+    let (before, start) = (accepted(), Instant::now());
+    let mut now = start;
+    while now - start < PAUSE
+        && let Some(back) = offer_core(now)
+    {
+        now = back;
     }
-    let paid = claimed();
-    spin_backoff.note(paid);
-    paid
+    let gathered = accepted() - before;
+    backoff.note(gathered >= WORTH_A_PAUSE);
+    gathered > 0
+}
+
+/// Waits a moment for `claimed`, if `backoff` allows, and says whether it came.
+pub(super) fn spin(backoff: &mut SpinBackoff, claimed: impl Fn() -> bool) -> bool {
+    if !backoff.is_worth_a_try() {
+        return false;
+    }
+    let (mut start, mut in_time) = (None, true);
+    while in_time && !(0..SPINS).any(|_| claimed() || (std::hint::spin_loop(), false).1) {
+        let now = Instant::now();
+        in_time = offer_core(now).unwrap_or(now) - *start.get_or_insert(now) < SPIN_TIME;
+    }
+    backoff.note(in_time);
+    claimed()
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use actix::{Actor, ActorFuture, AsyncContext, Context};
 
 use super::ageing::Ageing;
-use super::pace::{Slice, let_jobs_gather, spin};
+use super::pace::{Slice, let_jobs_gather, pause, spin};
 use super::runner::{Damage, Runner};
 use crate::engine::Started;
 use crate::error::JobError;
@@ -39,6 +39,11 @@ pub(super) struct WorkerLoop {
     pub(super) runner: Runner,
     pub(super) life: Life,
     spin_backoff: SpinBackoff,
+    pause_backoff: SpinBackoff,
+    /// It has had a job since it last paused.
+    may_pause: bool,
+    /// The actor's other futures, which actix polls after this one, are to go first for once.
+    pub(super) sits_out: bool,
     slice: Slice,
     /// It owes the pool step 7 of the wake-up protocol.
     was_idle: bool,
@@ -68,6 +73,9 @@ impl WorkerLoop {
             runner,
             life,
             spin_backoff: SpinBackoff::FRESH,
+            pause_backoff: SpinBackoff::FRESH,
+            may_pause: false,
+            sits_out: false,
             slice: Slice::new(),
             was_idle: true,
             had_turn: false,
@@ -81,6 +89,7 @@ impl WorkerLoop {
 
     /// Comes before each poll of the actor, so that an interrupted job's futures get no further.
     pub(super) fn begin_poll(&mut self) {
+        self.sits_out = self.slice.gave_way();
         self.slice.renew();
         self.had_turn = false;
         self.runner.current.set_in_span(true);
@@ -162,7 +171,7 @@ impl WorkerLoop {
             Poll::Ready(Ok(())) => return true,
             Poll::Ready(Err(damage)) => self.life.exit = Some(damage.into()),
             // If the handler has used the slice up, that must be known when the job ends in a later poll.
-            Poll::Pending if self.runner.has_job() => _ = self.slice.is_over(),
+            Poll::Pending if self.runner.has_job() => self.slice.look(),
             Poll::Pending => self.step_aside(),
         }
         false
@@ -187,7 +196,7 @@ impl WorkerLoop {
                 }
                 engine.control.catch_up();
                 engine.control.stamp(&current.handle, true);
-                self.life.took_a_job = true;
+                (self.life.took_a_job, self.may_pause) = (true, true);
                 self.life.ageing.took_a_job();
                 self.slice.step();
                 return Some(job);
@@ -234,6 +243,12 @@ impl WorkerLoop {
         }
         let (engine, handle) = (&*self.runner.current.worker.engine, &self.runner.current.handle);
         if !looked_while_idle {
+            if std::mem::take(&mut self.may_pause)
+                && handle.has_thread_to_itself()
+                && pause(&mut self.pause_backoff, || engine.status.accepted())
+            {
+                return true;
+            }
             self.slice.end_stream();
             engine.jobs.go_idle(handle);
             engine.control.catch_up();
@@ -264,7 +279,9 @@ impl<W: Actor<Context = Context<W>>> ActorFuture<W> for LoopFuture {
         cx: &mut TaskContext<'_>,
     ) -> Poll<()> {
         let mut worker_loop = self.0.borrow_mut();
-        worker_loop.poll(actor, ctx, cx);
+        if !worker_loop.sits_out {
+            worker_loop.poll(actor, ctx, cx);
+        }
         Poll::Pending
     }
 }

@@ -106,6 +106,11 @@ impl Status {
         &self.counts
     }
 
+    #[inline]
+    pub(crate) fn accepted(&self) -> u64 {
+        self.counts.word().accepted()
+    }
+
     /// Whether any of these flags is raised.
     #[inline]
     pub(super) fn has(&self, flags: usize) -> bool {
