@@ -10,7 +10,7 @@ use super::message::{MessageBox, SpareBoxes};
 use super::span::SenderSpan;
 use crate::guard::{catch, contain, discard};
 use crate::report::Erased;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, touch};
 
 /// Clones an `M` into an `Option<M>`.
 pub(super) type Cloner = fn(&dyn Any, &mut dyn Any);
@@ -42,30 +42,42 @@ pub(crate) trait Call: Send + Sync {
     fn relay_is_closed(&self) -> bool;
 
     fn message_type(&self) -> &'static str;
+
+    /// See [`touch`].
+    fn touch(&self);
 }
 
-/// `SPANS` is 1 for a job that was sent in a span. The others keep no room for one.
-pub(super) struct CallOf<W, M: Message, const SPANS: usize>(Mutex<Contents<M, SPANS>>, PhantomData<fn(W)>);
+/// `RARE` is 1 for a job that has a [`Companion`]. The others keep no room for one.
+#[repr(C)]
+pub(super) struct CallOf<W, M: Message, const RARE: usize> {
+    contents: Mutex<Contents<M, RARE>>,
+    /// Never locked. It marks the record's last cache line.
+    end: Mutex<()>,
+    worker: PhantomData<fn(W)>,
+}
 
-struct Contents<M: Message, const SPANS: usize> {
+struct Contents<M: Message, const RARE: usize> {
     message: Option<M>,
     reply: Option<M::Result>,
-    relay: Option<OneshotSender<M::Result>>,
-    span: [Option<SenderSpan>; SPANS],
+    companion: [Companion<M::Result>; RARE],
 }
 
-impl<W, M: Message, const SPANS: usize> CallOf<W, M, SPANS> {
+/// What comes with the message of some jobs.
+pub(super) struct Companion<R> {
+    /// The way to a caller who came through an `Addr`.
+    pub(super) relay: Option<OneshotSender<R>>,
+    pub(super) span: Option<SenderSpan>,
+}
+
+impl<W, M: Message, const RARE: usize> CallOf<W, M, RARE> {
     #[inline]
-    pub(super) fn new(
-        message: M,
-        relay: Option<OneshotSender<M::Result>>,
-        span: [Option<SenderSpan>; SPANS],
-    ) -> Self {
-        Self(Mutex::new(Contents { message: Some(message), reply: None, relay, span }), PhantomData)
+    pub(super) fn new(message: M, companion: [Companion<M::Result>; RARE]) -> Self {
+        let contents = Mutex::new(Contents { message: Some(message), reply: None, companion });
+        Self { contents, end: Mutex::new(()), worker: PhantomData }
     }
 }
 
-impl<W, M, const SPANS: usize> Call for CallOf<W, M, SPANS>
+impl<W, M, const RARE: usize> Call for CallOf<W, M, RARE>
 where
     W: Actor<Context = Context<W>> + Handler<M>,
     M: Message<Result: Send> + Send + 'static,
@@ -75,11 +87,11 @@ where
         cloner: Option<Cloner>,
         spares: &mut SpareBoxes,
     ) -> Option<Box<dyn MessageBox>> {
-        let mut message = self.0.lock().message.take()?;
+        let mut message = self.contents.lock().message.take()?;
         if let Some(clone_into) = cloner {
             let mut copy: Option<M> = None;
             let cloned = catch(|| clone_into(&message, &mut copy));
-            self.0.lock().message = Some(message);
+            self.contents.lock().message = Some(message);
             if let Err(panic) = cloned {
                 std::panic::resume_unwind(Box::new(panic));
             }
@@ -89,37 +101,48 @@ where
     }
 
     fn take_message(&self) -> Option<Erased> {
-        self.0.lock().message.take().map(|message| Box::new(message) as Erased)
+        self.contents.lock().message.take().map(|message| Box::new(message) as Erased)
     }
 
     fn drop_message(&self) {
-        let message = self.0.lock().message.take();
+        let message = self.contents.lock().message.take();
         discard(message);
     }
 
     fn swap_span(&self, span: Option<SenderSpan>) -> Option<SenderSpan> {
-        std::mem::replace(self.0.lock().span.first_mut()?, span)
+        std::mem::replace(&mut self.contents.lock().companion.first_mut()?.span, span)
     }
 
     fn take_reply(&self) -> Option<Erased> {
-        self.0.lock().reply.take().map(|reply| Box::new(reply) as Erased)
+        self.contents.lock().reply.take().map(|reply| Box::new(reply) as Erased)
     }
 
     fn swap_reply(&self, reply: &mut dyn Any) {
         if let Some(reply) = reply.downcast_mut() {
-            std::mem::swap(&mut self.0.lock().reply, reply);
+            std::mem::swap(&mut self.contents.lock().reply, reply);
         }
     }
 
     fn relay(&self) {
-        let mut contents = self.0.lock();
-        let (relay, reply) = (contents.relay.take(), contents.reply.take());
+        let mut contents = self.contents.lock();
+        let (relay, reply) =
+            (contents.companion.first_mut().and_then(|with| with.relay.take()), contents.reply.take());
         drop(contents);
         contain(|| drop(relay.zip(reply).map(|(relay, reply)| relay.send(reply))));
     }
 
     fn relay_is_closed(&self) -> bool {
-        self.0.lock().relay.as_ref().is_some_and(OneshotSender::is_closed)
+        self.contents
+            .lock()
+            .companion
+            .first()
+            .and_then(|with| with.relay.as_ref())
+            .is_some_and(OneshotSender::is_closed)
+    }
+
+    fn touch(&self) {
+        touch(&self.contents);
+        touch(&self.end);
     }
 
     fn message_type(&self) -> &'static str {
@@ -127,12 +150,11 @@ where
     }
 }
 
-impl<M: Message, const SPANS: usize> Drop for Contents<M, SPANS> {
+impl<M: Message, const RARE: usize> Drop for Contents<M, RARE> {
     /// Any thread may be the last to hold a record, so its leftovers are dropped under a guard.
     fn drop(&mut self) {
         discard(self.message.take());
         discard(self.reply.take());
-        discard(self.relay.take());
-        self.span.iter_mut().for_each(|span| discard(span.take()));
+        self.companion.iter_mut().for_each(|with| discard((with.relay.take(), with.span.take())));
     }
 }

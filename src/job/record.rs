@@ -9,23 +9,25 @@ use actix::{Actor, Context, Handler, Message};
 use futures::channel::oneshot;
 use futures::future::AbortHandle;
 
-use super::call::{Call, CallOf};
+use super::call::{Call, CallOf, Companion};
 use super::resolved::ResolvedOptions;
 use super::span::SenderSpan;
 use crate::clock::{Clock, Nanos};
 use crate::error::{JobError, Refusal, Refused};
 use crate::report::{JobInfo, JobState};
-use crate::sync::{AtomicU64, Mutex, Relaxed};
+use crate::sync::{AtomicU64, Mutex, Relaxed, touch};
 
 /// Names one timer: when it is due, and which of those due then.
 pub(crate) type TimerKey = (Instant, u64);
 
 /// It crosses between threads twice, so each cache line of it costs as much as several locks.
+// In this order, so that the words which `touch` reads are spread over it.
+#[repr(C)]
 pub(crate) struct JobRecord<C: ?Sized = dyn Call> {
-    /// Written once, under the `state` lock, before the record enters a queue.
-    number: AtomicU64,
     pub(crate) options: ResolvedOptions,
     pub(crate) state: Mutex<State>,
+    /// Written once, under the `state` lock, before the record enters a queue.
+    number: AtomicU64,
     pub(crate) call: C,
 }
 
@@ -161,20 +163,21 @@ impl JobRecord {
     {
         let (number, state) = (AtomicU64::new(0), Mutex::new(State { listener, ..State::default() }));
         let options = ResolvedOptions { has_span: span.is_some(), ..options };
-        match span {
-            None => Arc::new(JobRecord {
-                number,
-                options,
-                state,
-                call: CallOf::<W, M, 0>::new(message, relay, []),
-            }),
-            span => Arc::new(JobRecord {
-                number,
-                options,
-                state,
-                call: CallOf::<W, M, 1>::new(message, relay, [span]),
-            }),
+        if span.is_none() && relay.is_none() {
+            return Arc::new(JobRecord { number, options, state, call: CallOf::<W, M, 0>::new(message, []) });
         }
+        let call = CallOf::<W, M, 1>::new(message, [Companion { relay, span }]);
+        Arc::new(JobRecord { number, options, state, call })
+    }
+
+    /// [Touches](touch) the lines of a record that another thread has had.
+    #[inline]
+    pub(crate) fn touch(self: &Arc<Self>) {
+        std::hint::black_box(Arc::strong_count(self));
+        touch(&self.state);
+        #[cfg(not(actix_pool_loom))]
+        std::hint::black_box(self.number());
+        self.call.touch();
     }
 
     #[inline]
