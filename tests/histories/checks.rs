@@ -90,7 +90,7 @@ fn senders_were_told_the_truth(played: &Played) -> Verdict {
         let accepted = last.is_some() || notice.is_some() || entry.ends > 0;
         prop_assert!(entry.accepted.is_none_or(|told| told == accepted), "job at {index}: told otherwise");
         prop_assert!(!(accepted && entry.late), "job at {index} was accepted after the shutdown");
-        let ends = usize::from(accepted && entry.job.options.is_some());
+        let ends = usize::from(accepted && entry.job.options().tracked);
         prop_assert_eq!(entry.ends, ends, "calls of on_end for the job at {}", index);
         if entry.answer.is_some() {
             prop_assert_eq!(entry.answer, last.and_then(|last| last.answer), "not the last attempt's reply");

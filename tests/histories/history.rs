@@ -47,6 +47,9 @@ pub struct Settings {
     pub dispatch: Dispatch,
     pub order: Order,
     pub steal: bool,
+    pub key_affinity: bool,
+    /// Only on threads.
+    pub blocking: bool,
     pub capacity: Option<usize>,
     pub overflow: Overflow,
     pub room_timeout: Option<Ticks>,
@@ -85,6 +88,8 @@ pub enum Step {
     Pause,
     Resume,
     Pass(Ticks),
+    /// Lets time pass, and then offers a plain job, which must get in if a worker is idle.
+    Probe(Ticks),
     /// Lets the pool run, and waits until it is idle.
     Settle {
         drain: bool,
@@ -149,6 +154,8 @@ pub enum Fault {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
+    /// It has an id and an `on_end`. Without them, some options take a shorter way through the pool.
+    pub tracked: bool,
     pub priority: i32,
     pub key: Option<u8>,
     pub limited: bool,
@@ -174,7 +181,8 @@ prop_compose! {
     fn settings(stage: Stage)(
         (workers, elastic, threads) in (0..=MOST_WORKERS, weighted(0.3, 0..6u32), 1..=MOST_WORKERS),
         dispatch in select(&[Dispatch::LeastLoaded, Dispatch::RoundRobin, Dispatch::Shared][..]),
-        (lifo, pinned) in (prop::bool::weighted(0.1), prop::bool::weighted(0.3)),
+        (lifo, pinned, key_affinity, blocking) in
+            (prop::bool::weighted(0.1), prop::bool::weighted(0.3), any::<bool>(), prop::bool::weighted(0.25)),
         capacity in weighted(0.6, 0..5usize),
         overflow in prop_oneof![
             3 => Just(Overflow::Wait),
@@ -191,6 +199,7 @@ prop_compose! {
         Settings {
             stage, workers, elastic, threads, dispatch, order, steal, capacity, overflow, room_timeout,
             job_timeout, rate_limit, category_limit, max_jobs, max_lifetime, crash_backoff, failed_starts,
+            key_affinity, blocking,
         }
     }
 }
@@ -199,6 +208,7 @@ fn step(stage: Stage) -> impl Strategy<Value = Step> {
     prop_oneof![
         120 => job().prop_map(Step::Send),
         20 => (0..5u32).prop_map(Step::Pass),
+        6 => (1..3u32).prop_map(Step::Probe),
         12 => (0..4usize).prop_map(Step::Cancel),
         8 => (0..4usize).prop_map(Step::Forget),
         12 => (0..=MOST_WORKERS, any::<bool>()).prop_map(|(workers, wait)| Step::Resize { workers, wait }),
@@ -240,6 +250,7 @@ prop_compose! {
 
 prop_compose! {
     fn options()(
+        tracked in prop::bool::weighted(0.8),
         priority in prop_oneof![2 => Just(0), 1 => -1..=1],
         key in weighted(0.4, 0..2u8),
         limited in prop::bool::weighted(0.25),
@@ -248,6 +259,6 @@ prop_compose! {
         deadline in weighted(0.15, 0..10u32),
         delay in weighted(0.15, 1..5u32),
     ) -> Options {
-        Options { priority, key, limited, retry, timeout, deadline, delay }
+        Options { tracked, priority, key, limited, retry, timeout, deadline, delay }
     }
 }

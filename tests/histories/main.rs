@@ -6,6 +6,7 @@
 mod support;
 
 mod checks;
+mod could_start;
 mod history;
 mod journal;
 mod player;

@@ -14,6 +14,7 @@ use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use proptest::prelude::*;
 
+use crate::could_start::{a_worker_is_free, one_that_waits};
 use crate::history::{History, Job, MOST_WORKERS, Options, Response, Settings, Shutdown, Stage, Step, Verb};
 use crate::journal::{Answer, Audience, Journal, Notice};
 use crate::support::{BOOM, Census, HOUR, SECOND};
@@ -115,6 +116,7 @@ fn builder(settings: Settings, world: &World) -> PoolBuilder<Performer> {
         .dispatch(settings.dispatch)
         .order(settings.order)
         .steal(settings.steal)
+        .key_affinity(settings.key_affinity)
         .overflow(settings.overflow)
         .category_limit(LIMITED, settings.category_limit)
         .restart(restart)
@@ -129,14 +131,17 @@ fn builder(settings: Settings, world: &World) -> PoolBuilder<Performer> {
     builder = with(builder, time(settings.max_lifetime), PoolBuilder::max_lifetime);
     match settings.stage {
         Stage::PausedClock => builder.on_current_arbiter(),
+        Stage::Threads if settings.blocking => builder.blocking().threads(settings.threads),
         Stage::Threads => builder.threads(settings.threads),
     }
 }
 
 fn job_options<R: Clone + 'static>(options: Options, index: usize, world: &World) -> JobOptions<Task<R>> {
     let (time, journal) = (|ticks| world.stage.time(ticks), world.journal.clone());
-    let mut set =
-        JobOptions::new().priority(options.priority).on_end(move |_| journal.lock().jobs[index].ends += 1);
+    let mut set = JobOptions::new().priority(options.priority);
+    if options.tracked {
+        set = set.id(index).on_end(move |_| journal.lock().jobs[index].ends += 1);
+    }
     set = with(set, options.key, JobOptions::key);
     set = with(set, options.limited.then_some(LIMITED), JobOptions::category);
     set = with(set, options.timeout.map(time), JobOptions::timeout);
@@ -269,6 +274,7 @@ impl Player {
             Step::Resume => self.resume(),
             Step::Pass(0) => tokio::task::yield_now().await,
             Step::Pass(ticks) => return self.pass(ticks).await,
+            Step::Probe(ticks) => return self.probe(ticks).await,
             Step::Settle { drain } => return self.settle(drain).await,
             Step::Rest => return self.rest().await,
             Step::Shutdown(how) => self.shut_down(how),
@@ -319,23 +325,48 @@ impl Player {
 
     /// Lets time pass. On the paused clock, also checks that no job and no sender waits for nothing.
     async fn pass(&self, ticks: u32) -> Result<(), TestCaseError> {
-        let Settings { stage, steal, rate_limit, .. } = self.settings;
+        let Settings { stage, rate_limit, .. } = self.settings;
         tokio::time::sleep(stage.time(ticks)).await;
-        if stage == Stage::Threads || !steal || rate_limit.is_some() {
+        if stage == Stage::Threads {
             return Ok(());
         }
+        let fault = || {
+            let (stats, journal) = (self.pool.stats(), self.world.journal.lock());
+            let waits = || {
+                let unexplained = rate_limit.is_none() && !journal.explains_the_waiting(stats);
+                let job = one_that_waits(&self.pool, self.settings, &journal);
+                (unexplained || job.is_some())
+                    .then(|| format!("waiting beside an idle worker: {job:?} {stats:?}"))
+            };
+            a_worker_is_free(&self.pool, self.settings, &journal).then(waits).flatten()
+        };
         // Others have been woken at this same moment, and need their turns.
         for _ in 0..100 {
-            let stats = self.pool.stats();
-            if stats.idle == 0 || self.world.journal.lock().explains_the_waiting(stats) {
+            if fault().is_none() {
                 return Ok(());
             }
             tokio::task::yield_now().await;
         }
-        Err(TestCaseError::fail(format!(
-            "a job or a sender waits while a worker is idle: {:?}",
-            self.pool.stats()
-        )))
+        fault().map_or(Ok(()), |fault| Err(TestCaseError::fail(fault)))
+    }
+
+    async fn probe(&self, ticks: u32) -> Result<(), TestCaseError> {
+        self.pass(ticks).await?;
+        for _ in 0..100 {
+            tokio::task::yield_now().await;
+        }
+        let journal = self.world.journal.lock();
+        let must_get_in = self.settings.stage == Stage::PausedClock
+            && !journal.closed
+            && a_worker_is_free(&self.pool, self.settings, &journal);
+        let (index, stats) = (journal.jobs.len(), self.pool.stats());
+        drop(journal);
+        send::<ByValue>(&self.pool, &self.world, Job { verb: Verb::TrySend, ..Job::default() });
+        prop_assert!(
+            !must_get_in || self.world.journal.lock().jobs[index].accepted == Some(true),
+            "kept out: {stats:?}"
+        );
+        Ok(())
     }
 
     fn resume(&mut self) {
