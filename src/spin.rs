@@ -38,8 +38,9 @@ impl Offers {
     }
 }
 
-/// Offers the core to other threads, since the one that is awaited may be waiting for it. Beside a busy process
-/// that would cost a whole time slice each time, so there it soon does nothing, and gives `None`. Else it gives the time.
+/// Offers the core to other threads, since the one that is awaited may be waiting for it. Gives the time afterwards.
+///
+/// Beside a busy process each offer would cost a whole time slice. There it soon stops offering, and gives `None`.
 pub(crate) fn offer_core(now: Instant) -> Option<Instant> {
     let offers = Some(OFFERS.get()).filter(|offers| offers.not_before.is_none_or(|due| due <= now))?;
     std::thread::yield_now();
@@ -91,9 +92,23 @@ mod tests {
     }
 
     #[test]
-    fn lingering_in_vain_becomes_rare_and_comes_back_when_it_pays() {
+    fn spinning_in_vain_becomes_rare_and_comes_back_when_it_pays() {
         let mut spin_backoff = SpinBackoff::FRESH;
         assert!(tries_in(10_000, &mut spin_backoff, false) < 100);
         assert!(tries_in(10_000, &mut spin_backoff, true) > 9_800);
+    }
+
+    #[test]
+    fn offers_that_come_back_late_are_made_ever_more_seldom_up_to_a_limit() {
+        let (began, mut offers) = (Instant::now(), Offers { not_before: None, abstention: 1 });
+        let mut rest_after = |away: Duration| {
+            offers = offers.after(began, began + away);
+            offers.not_before.map(|due| due - (began + away))
+        };
+        assert_eq!(rest_after(SPIN_TIME), None);
+        assert_eq!([LATE; 4].map(&mut rest_after), [8, 64, 128, 128].map(|times| Some(LATE * times)));
+        assert_eq!(rest_after(LATE * 60_000), Some(LATE * 1280));
+        assert!((0..200).all(|_| rest_after(SPIN_TIME).is_none()));
+        assert_eq!(rest_after(LATE), Some(LATE * 8));
     }
 }

@@ -1,5 +1,5 @@
 //! The pool among other libraries, each behind a feature. Tracing has no file here: a job's span is
-//! part of its plan.
+//! part of its record.
 
 #[cfg(feature = "actix-web")]
 mod actix_web;

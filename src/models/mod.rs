@@ -1,4 +1,4 @@
-//! Loom models of the engine's protocols. They run the real [`Engine`](crate::engine::Core), whose
+//! Loom models of the engine's protocols. They run the real [`Engine`](crate::engine::Engine), whose
 //! locks and atomics are loom's under `--cfg actix_pool_loom`.
 //!
 //! A model lets a few threads race, and joins them. It then [settles](rig::Rig::settle) the pool,

@@ -25,7 +25,8 @@ pub struct JobInfo {
     pub attempt: usize,
     /// What its handler last reported through [`Progress`](crate::Progress), from 0 to 1.
     pub progress: f64,
-    /// How long the latest attempt waited. Zero for a job with no options in a pool with no middleware.
+    /// How long the latest attempt waited. Zero for a job with no options, unless the pool times every job, as it
+    /// does with middleware or a `job_timeout`.
     pub waited: Duration,
     /// How long the latest attempt has run. Zero under the same condition as `waited`.
     pub ran: Duration,

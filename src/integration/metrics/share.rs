@@ -59,7 +59,7 @@ struct Family {
     /// A count enters these only after it has been added to the recorder's counter.
     sums: Values,
     /// The newest pool's, for when the recorder cannot be reached. Should a local recorder take the place
-    /// of another whose pool lingers, it then sees that pool leave.
+    /// of another whose pool is still open, it then sees that pool leave.
     gauges: Option<Gauges>,
     memory: Memory,
 }
