@@ -45,10 +45,10 @@ impl Fifo {
     pub(super) fn touch_ahead(&mut self) {
         self.touched = self.touched.checked_sub(1).unwrap_or_else(|| {
             let records = self.order.iter().take(AHEAD).map_while(|entry| match entry {
-                Entry::Record(job) => Some(job.touch()),
+                Entry::Record(job) => Some(job),
                 Entry::Run { .. } => None,
             });
-            records.count().saturating_sub(1)
+            records.inspect(|job| job.touch()).count().saturating_sub(1)
         });
     }
 

@@ -43,7 +43,7 @@ impl Ageing {
         let allows_runs = !is_timed
             && jobs_left == usize::MAX
             && config.stuck_after.is_none()
-            && !engine.config.start_interval.is_some();
+            && engine.config.start_interval.is_none();
         Self {
             allows_runs,
             is_timed,

@@ -236,7 +236,7 @@ impl WorkerLoop {
             self.step_aside();
             if self.runner.current.worker.engine.jobs.is_owed_by(&self.runner.current.handle) {
                 // Its turn under the rate limit will come with a wake-up. Anything else is a race.
-                return !self.runner.current.worker.engine.config.start_interval.is_some();
+                return self.runner.current.worker.engine.config.start_interval.is_none();
             }
             self.depart();
             return self.life.exit.is_none();

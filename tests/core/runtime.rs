@@ -96,8 +96,14 @@ fn a_blocking_worker_has_no_budget_in_its_timers_or_futures_either() {
         let (pool, done) = (started(builder().workers(1).blocking()).await, Record::new());
         let (timer, future) = (done.clone(), done.clone());
         pool.do_send(run_on_worker(|_, ctx| {
-            ctx.run_later(MS, move |_, _| timer.push(put_rows(300)));
-            ctx.spawn(fut::wrap_future(async move { future.push(put_rows(300)) }));
+            ctx.run_later(MS, move |_, _| {
+                put_rows(300);
+                timer.push(());
+            });
+            ctx.spawn(fut::wrap_future(async move {
+                put_rows(300);
+                future.push(());
+            }));
         }));
         done.reaches(2).await;
     });

@@ -26,7 +26,7 @@ fn bare(status: u16) -> Answer {
 async fn handler(pool: Data<Pool<Worker>>, what: web::Path<String>) -> actix_web::Result<&'static str> {
     match what.as_str() {
         "send" => _ = pool.send(Echo(1)).await?,
-        "try_send" => _ = pool.try_send(Echo(1))?,
+        "try_send" => pool.try_send(Echo(1))?,
         "crash" => pool.send(Crash).await?,
         _ => _ = pool.job(Nap(HOUR)).timeout(MS).send().await?,
     }
