@@ -35,14 +35,3 @@ pub(crate) fn write_then_read() {
     #[cfg(actix_pool_loom)]
     loom::sync::atomic::fence(SeqCst);
 }
-
-/// Starts to bring a lock's cache line to this core, and waits for nothing.
-///
-/// Each lock that is taken waits for its line alone, which takes longer than a short job where cores lie far apart.
-/// Reads overlap, so touching several lines first costs about as much as one.
-#[inline]
-#[cfg_attr(actix_pool_loom, expect(unused_variables, reason = "a hint, of which loom need not know"))]
-pub(crate) fn touch<T>(mutex: &Mutex<T>) {
-    #[cfg(not(actix_pool_loom))]
-    std::hint::black_box(mutex.is_locked());
-}

@@ -10,7 +10,7 @@ use super::message::{MessageBox, SpareBoxes};
 use super::span::SenderSpan;
 use crate::guard::{catch, contain, discard};
 use crate::report::Erased;
-use crate::sync::{Mutex, touch};
+use crate::sync::Mutex;
 
 /// Clones an `M` into an `Option<M>`.
 pub(super) type Cloner = fn(&dyn Any, &mut dyn Any);
@@ -42,17 +42,11 @@ pub(crate) trait Call: Send + Sync {
     fn relay_is_closed(&self) -> bool;
 
     fn message_type(&self) -> &'static str;
-
-    /// See [`touch`].
-    fn touch(&self);
 }
 
 /// `RARE` is 1 for a job that has a [`Companion`]. The others keep no room for one.
-#[repr(C)]
 pub(super) struct CallOf<W, M: Message, const RARE: usize> {
     contents: Mutex<Contents<M, RARE>>,
-    /// Never locked. It marks the record's last cache line.
-    end: Mutex<()>,
     worker: PhantomData<fn(W)>,
 }
 
@@ -73,7 +67,7 @@ impl<W, M: Message, const RARE: usize> CallOf<W, M, RARE> {
     #[inline]
     pub(super) fn new(message: M, companion: [Companion<M::Result>; RARE]) -> Self {
         let contents = Mutex::new(Contents { message: Some(message), reply: None, companion });
-        Self { contents, end: Mutex::new(()), worker: PhantomData }
+        Self { contents, worker: PhantomData }
     }
 }
 
@@ -138,11 +132,6 @@ where
             .first()
             .and_then(|with| with.relay.as_ref())
             .is_some_and(OneshotSender::is_closed)
-    }
-
-    fn touch(&self) {
-        touch(&self.contents);
-        touch(&self.end);
     }
 
     fn message_type(&self) -> &'static str {

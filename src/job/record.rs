@@ -15,14 +15,12 @@ use super::span::SenderSpan;
 use crate::clock::{Clock, Nanos};
 use crate::error::{JobError, Refusal, Refused};
 use crate::report::{JobInfo, JobState};
-use crate::sync::{AtomicU64, Mutex, Relaxed, touch};
+use crate::sync::{AtomicU64, Mutex, Relaxed};
 
 /// Names one timer: when it is due, and which of those due then.
 pub(crate) type TimerKey = (Instant, u64);
 
 /// It crosses between threads twice, so each cache line of it costs as much as several locks.
-// In this order, so that the words which `touch` reads are spread over it.
-#[repr(C)]
 pub(crate) struct JobRecord<C: ?Sized = dyn Call> {
     pub(crate) options: ResolvedOptions,
     pub(crate) state: Mutex<State>,
@@ -168,16 +166,6 @@ impl JobRecord {
         }
         let call = CallOf::<W, M, 1>::new(message, [Companion { relay, span }]);
         Arc::new(JobRecord { number, options, state, call })
-    }
-
-    /// [Touches](touch) the lines of a record that another thread has had.
-    #[inline]
-    pub(crate) fn touch(self: &Arc<Self>) {
-        std::hint::black_box(Arc::strong_count(self));
-        touch(&self.state);
-        #[cfg(not(actix_pool_loom))]
-        std::hint::black_box(self.number());
-        self.call.touch();
     }
 
     #[inline]

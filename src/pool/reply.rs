@@ -212,9 +212,6 @@ impl<R: 'static> Future for Reply<R> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self(handle, spinning) = &mut *self;
-        if !matches!(spinning, Spinning::NotYet | Spinning::Since(_)) {
-            handle.record.touch();
-        }
         if spinning.goes_on(|| handle.record.is_published()) {
             cx.waker().wake_by_ref();
             return Poll::Pending;

@@ -12,16 +12,11 @@ use crate::job::{Job, JobRecord, SpareBoxes, TypedQueue, TypedQueueOf, boxed};
 /// The most buffer that an empty queue keeps for its next jobs, in bytes.
 const KEPT_BYTES: usize = 4096;
 
-/// How many records a worker fetches at once.
-const AHEAD: usize = 16;
-
 #[derive(Default)]
 pub(crate) struct Fifo {
     order: VecDeque<Entry>,
     queues: Vec<Box<dyn TypedQueue>>,
     len: usize,
-    /// How many of the first entries have been touched.
-    touched: usize,
 }
 
 enum Entry {
@@ -38,18 +33,6 @@ impl Fifo {
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
-    }
-
-    /// Fetches the next few records at once, if those that it fetched last are used up.
-    #[inline]
-    pub(super) fn touch_ahead(&mut self) {
-        self.touched = self.touched.checked_sub(1).unwrap_or_else(|| {
-            let records = self.order.iter().take(AHEAD).map_while(|entry| match entry {
-                Entry::Record(job) => Some(job),
-                Entry::Run { .. } => None,
-            });
-            records.inspect(|job| job.touch()).count().saturating_sub(1)
-        });
     }
 
     #[inline]

@@ -106,7 +106,6 @@ impl Mailbox {
             self.front.len.store(front.len(), Relaxed);
             self.back.len.store(0, Release);
         }
-        front.touch_ahead();
         if !front.first_number().is_some_and(wanted) {
             return Popped::Declined;
         }
