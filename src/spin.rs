@@ -41,11 +41,14 @@ impl Offers {
 /// Offers the core to other threads, since the one that is awaited may be waiting for it. Gives the time afterwards.
 ///
 /// Beside a busy process each offer would cost a whole time slice. There it soon stops offering, and gives `None`.
-pub(crate) fn offer_core(now: Instant) -> Option<Instant> {
+/// A late return is no loss if `was_well_used` says so of the time away.
+pub(crate) fn offer_core(now: Instant, was_well_used: impl FnOnce(Duration) -> bool) -> Option<Instant> {
     let offers = Some(OFFERS.get()).filter(|offers| offers.not_before.is_none_or(|due| due <= now))?;
     std::thread::yield_now();
     let back = Instant::now();
-    OFFERS.set(offers.after(now, back));
+    if back - now < LATE || !was_well_used(back - now) {
+        OFFERS.set(offers.after(now, back));
+    }
     Some(back)
 }
 

@@ -73,7 +73,8 @@ impl Spinning {
             lately(|lately| lately.backoff.note(false));
             return Self::Over;
         }
-        if (shares_core > 0 || now - start >= OWN_CORE) && offer_core(now).is_some() && has_reply() {
+        if (shares_core > 0 || now - start >= OWN_CORE) && offer_core(now, |_| false).is_some() && has_reply()
+        {
             lately(|lately| lately.shares_core = shares_core.checked_sub(1).unwrap_or(MEMORY));
             return Self::paid();
         }

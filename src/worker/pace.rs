@@ -17,6 +17,9 @@ const SPINS: usize = 32;
 const PAUSE: Duration = Duration::from_micros(5);
 const WORTH_A_PAUSE: u64 = 4;
 
+/// A pool that accepts a job this often is in full flow.
+const FULL_FLOW: Duration = Duration::from_micros(2);
+
 /// Fewer jobs than this are not worth taking from a sender that is still at work.
 const FEW: usize = 256;
 
@@ -144,7 +147,7 @@ pub(super) fn pause(backoff: &mut SpinBackoff, accepted: impl Fn() -> u64) -> bo
     let (before, start) = (accepted(), Instant::now());
     let mut now = start;
     while now - start < PAUSE
-        && let Some(back) = offer_core(now)
+        && let Some(back) = offer_core(now, |away| is_full_flow(accepted() - before, away))
     {
         now = back;
     }
@@ -154,15 +157,28 @@ pub(super) fn pause(backoff: &mut SpinBackoff, accepted: impl Fn() -> u64) -> bo
 }
 
 /// Waits a moment for `claimed`, if `backoff` allows, and says whether it came.
-pub(super) fn spin(backoff: &mut SpinBackoff, claimed: impl Fn() -> bool) -> bool {
+pub(super) fn spin(
+    backoff: &mut SpinBackoff,
+    claimed: impl Fn() -> bool,
+    accepted: impl Fn() -> u64,
+) -> bool {
     if !backoff.is_worth_a_try() {
         return false;
     }
-    let (mut start, mut in_time) = (None, true);
+    let (mut began, mut in_time) = (None, true);
     while in_time && !(0..SPINS).any(|_| claimed() || (std::hint::spin_loop(), false).1) {
         let now = Instant::now();
-        in_time = offer_core(now).unwrap_or(now) - *start.get_or_insert(now) < SPIN_TIME;
+        let (start, before) = *began.get_or_insert_with(|| (now, accepted()));
+        let flowed = |time| is_full_flow(accepted() - before, time);
+        let spent = offer_core(now, flowed).unwrap_or(now) - start;
+        in_time = spent < SPIN_TIME || (claimed() && flowed(spent));
     }
     backoff.note(in_time);
     claimed()
+}
+
+/// Whether so many jobs in this time show that the worker's core has gone to its senders, and not to a stranger.
+/// It then costs them less if it goes on offering its core than if it parks and has to be woken.
+fn is_full_flow(accepted: u64, time: Duration) -> bool {
+    u128::from(accepted) * FULL_FLOW.as_nanos() >= time.as_nanos()
 }

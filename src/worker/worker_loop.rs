@@ -257,7 +257,7 @@ impl WorkerLoop {
         }
         if handle.has_thread_to_itself()
             && handle.is_drowsy()
-            && spin(&mut self.spin_backoff, || !handle.is_idle())
+            && spin(&mut self.spin_backoff, || !handle.is_idle(), || engine.status.accepted())
         {
             self.slice.step();
             return true;
