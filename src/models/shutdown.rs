@@ -84,3 +84,22 @@ fn a_delayed_job_that_races_a_stop_ends_once() {
         options
     });
 }
+
+/// Detects: an urgent job that takes a queued job's permit, and puts that job at a gate which the stop has searched.
+#[test]
+fn a_job_whose_permit_is_taken_as_the_pool_stops_ends() {
+    explore(2, || {
+        let mut rig = Rig::new(0, |config| config.category_limits.push(("db".into(), 1)));
+        let limited = |priority| {
+            let mut options = no_options();
+            (options.rare().category, options.priority) = (Some("db".into()), Some(priority));
+            options
+        };
+        let queued = ask(&rig.engine, 1, limited(0));
+        let urgent = rig.spawn(move |engine| ask(engine, 2, limited(1)));
+        rig.engine.control.stop(Cause::Requested);
+        let urgent = urgent.join().unwrap();
+        rig.settle();
+        assert!(outcome(&queued).is_some() && outcome(&urgent).is_some());
+    });
+}

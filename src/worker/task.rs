@@ -184,6 +184,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
             }
             Exit::Crash(error) => engine.control.worker_crashed(id, error.clone(), worker_loop.record()),
         };
+        engine.jobs.actor_ended(&worker_loop.runner.current.handle);
         worker_loop.runner.fail(if let Exit::Crash(error) = &exit {
             error.clone()
         } else {

@@ -150,6 +150,57 @@ fn a_permit_never_waits_for_a_busy_worker_while_an_idle_one_could_use_it() {
 }
 
 #[test]
+fn a_permit_does_not_wait_for_a_worker_that_is_being_rebuilt() {
+    run_paused(async || {
+        let built = Census::new();
+        let factory = move |_| {
+            let is_rebuild = (built.token(), built.made() > 2).1;
+            async move {
+                sleep(if is_rebuild { HOUR } else { MS }).await;
+                Ok::<_, String>(Worker::default())
+            }
+        };
+        let builder = actix_pool::PoolSupervisor::async_builder(factory).on_current_arbiter();
+        let (pool, log) = (started(builder.workers(2).category_limit("db", 1)).await, Log::new());
+        pool.job(Nap(SECOND)).category("db").key(0).do_send();
+        settle().await;
+        pool.job(log.task(0)).category("db").key(1).do_send();
+        settle().await;
+        let unkeyed = pool.job(log.task(1)).category("db").send();
+        pool.job(Echo(0)).key(2).do_send();
+        pool.job(Crash).key(3).send().await.unwrap_err();
+        unkeyed.await.unwrap().unwrap();
+        assert_eq!(log.timeline(), [(1, 1000)]);
+    });
+}
+
+#[test]
+fn a_sender_in_line_gets_the_key_or_the_permit_that_a_job_frees_by_timing_out() {
+    run_paused(async || {
+        for hold in [FREE[2], |job| job.category("mail")] {
+            let pool = started(crowded().key_affinity(false).middleware(actix_pool::Cooldown(HOUR))).await;
+            let (_flood, log) = (flood(&pool, HOLDS[2]).await, Log::new());
+            hold(pool.job(log.task(0).taking(HOUR))).timeout(SECOND).try_send().unwrap();
+            hold(pool.job(log.task(1))).send().await.unwrap().unwrap();
+            assert_eq!(log.timeline(), [(0, 0), (1, 1000)]);
+            pool.abort().await;
+        }
+    });
+}
+
+#[test]
+fn a_sender_in_line_gets_in_once_its_key_has_gained_a_worker_and_that_is_free() {
+    run_paused(async || {
+        let pool = started(crowded()).await;
+        let (_flood, log) = (flood(&pool, HOLDS[2]).await, Log::new());
+        let in_line = pool.job(log.task(0)).key("new").send();
+        pool.job(log.task(1).taking(SECOND)).key("new").do_send();
+        in_line.await.unwrap().unwrap();
+        assert_eq!(log.timeline(), [(1, 0), (0, 1000)]);
+    });
+}
+
+#[test]
 fn the_next_turn_under_a_rate_limit_goes_to_the_most_urgent_job_whatever_its_key() {
     run_paused(async || {
         for affinity in [true, false] {

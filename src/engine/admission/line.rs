@@ -23,7 +23,7 @@ use crate::engine::gates::Obstacle;
 use crate::engine::status::{AdmissionWord, flag};
 use crate::engine::timers::{Timer, Timers};
 use crate::error::Refusal;
-use crate::job::{JobRecord, Needs};
+use crate::job::{JobRecord, Key, Needs};
 use crate::sync::MutexGuard;
 
 /// The least capacity at which room may gather, and for how long.
@@ -35,6 +35,8 @@ pub(super) struct AdmissionQueue {
     pub(super) waiting: WaitingSenders,
     turns: u64,
     serving: bool,
+    /// That of the job which the serving thread is taking to the gates.
+    launching_key: Option<Key>,
     /// The answers to reservations that are still held.
     answers: HashMap<u64, Result<(), Refusal>>,
     /// How many of those answers are a place.
@@ -48,6 +50,11 @@ pub(super) struct AdmissionQueue {
 impl AdmissionQueue {
     pub(super) fn has_line(&self) -> bool {
         self.serving || self.waiting.len() > 0
+    }
+
+    /// Whether a job of this key is in line, or has left it and is not at the gates yet.
+    pub(super) fn has_key(&self, key: Option<Key>) -> bool {
+        key.is_some() && (key == self.launching_key || self.waiting.has_key(key))
     }
 
     fn answer(&mut self, turn: u64, answer: Result<(), Refusal>) {
@@ -95,6 +102,8 @@ impl Serving<'_> {
         let (admission, status) = (self.admission, &self.admission.status);
         let queue = self.queue.get_or_insert_with(|| admission.queue.lock());
         let answered = admission.answer_next(queue);
+        queue.launching_key =
+            if let Some(Answered::Accepted(job, _)) = &answered { job.options.key } else { None };
         queue.serving = answered.is_some();
         if !queue.has_line() {
             status.set(flag::SENDERS | flag::ROOM_DUE, false);
@@ -226,8 +235,9 @@ impl Admission {
     #[must_use]
     pub(crate) fn reprieve(&self, job: &Arc<JobRecord>) -> bool {
         let queue = self.queue.lock();
-        let has_room = queue.serving
-            && self.room(Claims { reserved: queue.reserved, tolerated: 0 }).to_wait >= queue.waiting.len();
+        let could_start = || self.check_start(&queue.entering, job.options.needs()).is_ok();
+        let room = || self.room(Claims { reserved: queue.reserved, tolerated: 0 });
+        let has_room = queue.serving && room().suffices(queue.waiting.len(), could_start);
         let mut state = job.state.lock();
         let reprieved = has_room && state.extras.as_ref().is_some_and(|extras| extras.turn.is_some());
         self.timers.set_for_phase(job, &mut state, self.config.clock.after(GATHER).filter(|_| reprieved));

@@ -183,4 +183,22 @@ mod tests {
         };
         assert_eq!([0, 1, 1, 2, 0].map(admit), [Some(false), Some(true), None, Some(true), None]);
     }
+
+    #[test]
+    fn room_to_spare_lets_no_job_past_one_of_its_key_that_is_in_line_or_on_its_way_from_there() {
+        let (fixture, key) = (Fixture::new(1, |_| {}), Key::new(7));
+        let admission = &fixture.admission;
+        let admits = |key| {
+            admission.admit(1, Terms::outside(WhenFull::Refuse), Needs { key, ..Needs::default() }, 0).is_ok()
+        };
+        admission.join(&fixture.job(|options| options.key = key), None);
+        assert_eq!([key, Key::new(8)].map(admits), [false, true]);
+        let mut serving = admission.serve().unwrap();
+        assert!(serving.next().is_some());
+        serving.unlock();
+        assert_eq!([key, Key::new(8)].map(admits), [false, true]);
+        assert!(serving.next().is_none());
+        drop(serving);
+        assert!(admits(key));
+    }
 }

@@ -39,6 +39,11 @@ impl Room {
         let to_wait = self.to_wait.max(usize::from(self.for_one_alone));
         (to_wait, to_wait)
     }
+
+    /// Whether there is room for a whole line, or else a worker for one job of it.
+    pub(super) fn suffices(self, in_line: usize, could_start: impl FnOnce() -> bool) -> bool {
+        self.to_wait >= in_line || (self.to_start > self.to_wait && could_start())
+    }
 }
 
 impl Admission {
@@ -88,12 +93,16 @@ impl Admission {
     }
 
     /// As [`Room::for_job`], for a sender who does not join the line, and so leaves room for all who are in it.
+    /// There is none while a job of its key is in line.
     pub(super) fn room_behind_line(
         &self,
         queue: &mut AdmissionQueue,
         needs: Needs,
         tolerated: usize,
     ) -> (usize, usize) {
+        if queue.has_key(needs.key) {
+            return (0, 0);
+        }
         let mut room = self.room(Claims { reserved: queue.reserved, tolerated });
         let in_line = queue.waiting.len();
         if in_line > 0 {
@@ -103,22 +112,17 @@ impl Admission {
             room.to_start = room.to_start.saturating_sub(ahead);
             (room.to_wait, room.for_one_alone) = (room.to_wait.saturating_sub(in_line), false);
         }
-        let could_start =
-            || !queue.waiting.has_key(needs.key) && self.check_start(&queue.entering, needs).is_ok();
-        room.for_job(could_start, needs != Needs::default())
+        room.for_job(|| self.check_start(&queue.entering, needs).is_ok(), needs != Needs::default())
     }
 
     /// Gives `Err(None)` for a job that cannot count on a free worker, whatever obstacle falls: it is yet to be made,
-    /// its delay is not over, or its key's worker is yet to be chosen.
+    /// or its delay is not over.
     pub(super) fn check_start(
         &self,
         entering: &[(u64, Obstacle)],
         needs: Needs,
     ) -> Result<(), Option<Obstacle>> {
-        if needs.unknown
-            || needs.not_before.is_some_and(|due| self.config.clock.stamp() < due)
-            || needs.key.is_some_and(|key| self.config.key_affinity && self.gates.usual_worker(key).is_none())
-        {
+        if needs.unknown || needs.not_before.is_some_and(|due| self.config.clock.stamp() < due) {
             return Err(None);
         }
         self.hurdles(needs)
@@ -128,7 +132,8 @@ impl Admission {
 
     /// What a job would have to get past at the gates.
     fn hurdles(&self, needs: Needs) -> impl Iterator<Item = Obstacle> {
-        let worker = needs.key.and_then(|key| self.gates.usual_worker(key)).map(Obstacle::Worker);
+        let worker_of = |key| self.gates.usual_worker(key).map_or(Obstacle::NoWorker(key), Obstacle::Worker);
+        let worker = needs.key.filter(|_| self.config.key_affinity).map(worker_of);
         [needs.limit.map(Obstacle::Limit), needs.key.map(Obstacle::Key), worker].into_iter().flatten()
     }
 

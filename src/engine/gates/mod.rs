@@ -50,6 +50,8 @@ pub(crate) enum Obstacle {
     Limit(usize),
     /// Its key's worker is not free.
     Worker(usize),
+    /// Its key's worker is yet to be chosen, and may be a busy one.
+    NoWorker(Key),
 }
 
 impl Gates {
@@ -115,6 +117,7 @@ impl Gates {
         match obstacle {
             Obstacle::Key(key) => ahead > 0 || self.is_live(key),
             Obstacle::Limit(limit) => self.limits[limit].lock().free() <= ahead,
+            Obstacle::NoWorker(key) => self.usual_worker(key).is_none(),
             Obstacle::Worker(id) => {
                 self.workers.slot(id).mailbox.is_open() && (ahead > 0 || !self.workers.is_free(id))
             }

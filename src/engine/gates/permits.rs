@@ -72,9 +72,10 @@ impl Gates {
         true
     }
 
+    /// Takes a job out of its queue. Not once the pool has halted: the stop may have searched the gates already.
     fn recall(&self, job: &JobRecord) -> bool {
         let pinned_to = job.state.lock().pinned_to();
-        self.queues.remove(job, pinned_to)
+        !self.status.has(flag::HALTED) && self.queues.remove(job, pinned_to)
     }
 
     fn take_permit_back(&self, limit: &mut Limit, rank: Rank) -> Option<Arc<JobRecord>> {

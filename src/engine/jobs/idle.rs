@@ -27,6 +27,12 @@ impl Jobs {
         self.reclaim_permits(worker.slot.id);
     }
 
+    /// The worker's actor has ended, and the next may take long to build.
+    pub(crate) fn actor_ended(&self, worker: &WorkerHandle) {
+        worker.slot.set_has_actor(false);
+        self.reclaim_permits(worker.slot.id);
+    }
+
     /// Whether a retiring worker has a job left that only it can run, and may run.
     pub(crate) fn is_owed_by(&self, worker: &WorkerHandle) -> bool {
         self.queues.owes_a_job(&worker.slot)

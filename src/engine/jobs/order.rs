@@ -88,7 +88,7 @@ impl Jobs {
             if let (Some(worker), Some(limit)) = (self.enqueue_with_care(&job, route), job.options.limit()) {
                 self.gates.lend(&job, limit, worker);
                 // Read after lending, as a worker that starts a job asks about that after it has become busy.
-                if self.workers.slot(worker).is_busy() {
+                if !self.workers.slot(worker).is_ready() {
                     more.extend(self.gates.reclaim(worker));
                 }
             }

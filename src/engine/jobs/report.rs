@@ -76,6 +76,7 @@ impl Jobs {
                 self.workers.set_has_job(slot, false);
                 self.workers.clear_interruption(slot);
                 self.release(&job, state);
+                self.made_progress();
             }
             Ok(reply) if has_nothing_to_do(&job, &state) => {
                 let waker = self.answer(worker, &job, state, reply, now);

@@ -47,6 +47,8 @@ pub(crate) struct Slot {
     pub(super) listed: AtomicBool,
     /// Its worker is no part of the pool's size.
     pub(super) extra: AtomicBool,
+    /// Its actor has started, and has not ended.
+    has_actor: AtomicBool,
     /// Whether it is in the counts of these names.
     unavailable: AtomicBool,
     finishing: AtomicBool,
@@ -83,6 +85,7 @@ impl Slot {
             summoned: AtomicBool::new(false),
             listed: AtomicBool::new(false),
             extra: AtomicBool::new(false),
+            has_actor: AtomicBool::new(false),
             unavailable: AtomicBool::new(false),
             finishing: AtomicBool::new(false),
             thread: AtomicUsize::new(usize::MAX),
@@ -124,6 +127,15 @@ impl Slot {
 
     pub(crate) fn is_busy(&self) -> bool {
         self.has_job() || self.is_unavailable()
+    }
+
+    pub(crate) fn set_has_actor(&self, has_actor: bool) {
+        self.has_actor.store(has_actor, SeqCst);
+    }
+
+    /// Whether a job that waits for it would start at once.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.has_actor.load(SeqCst) && !self.is_busy()
     }
 
     pub(crate) fn load(&self) -> usize {
