@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use actix::dev::OneshotSender;
 use actix::{Actor, Context, Handler, Message};
 
-use super::message::{MessageBox, SpareBoxes};
+use super::message::{MessageBox, SpareBoxes, TypedQueue, TypedQueueOf};
 use super::span::SenderSpan;
 use crate::guard::{catch, contain, discard};
 use crate::report::Erased;
@@ -25,6 +25,9 @@ pub(crate) trait Call: Send + Sync {
     ) -> Option<Box<dyn MessageBox>>;
 
     fn take_message(&self) -> Option<Erased>;
+
+    /// Moves the message to the end of its typed queue among `queues`, and gives the index of that.
+    fn move_message(&self, queues: &mut Vec<Box<dyn TypedQueue>>) -> Option<usize>;
 
     fn drop_message(&self);
 
@@ -96,6 +99,11 @@ where
 
     fn take_message(&self) -> Option<Erased> {
         self.contents.lock().message.take().map(|message| Box::new(message) as Erased)
+    }
+
+    fn move_message(&self, queues: &mut Vec<Box<dyn TypedQueue>>) -> Option<usize> {
+        let message = self.contents.lock().message.take()?;
+        Some(TypedQueueOf::<W, M>::fill(queues, |queue| queue.push_back(message)))
     }
 
     fn drop_message(&self) {

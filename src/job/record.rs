@@ -187,6 +187,12 @@ impl JobRecord {
         self.state.lock().published
     }
 
+    /// Whether a plain job would do as well, for one that has a queue and a handle which is being dropped.
+    pub(crate) fn is_needless(self: &Arc<Self>) -> bool {
+        let is_untouched = |state: &State| state.phase == Phase::Waiting && state.extras.is_none();
+        self.options.are_none() && Arc::strong_count(self) == 2 && is_untouched(&self.state.lock())
+    }
+
     /// Whether it is neither accepted nor refused.
     pub(crate) fn is_offered(&self) -> bool {
         self.state.lock().phase == Phase::Offered

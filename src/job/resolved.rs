@@ -92,6 +92,12 @@ impl ResolvedOptions {
         self.rare.as_deref().and_then(option)
     }
 
+    /// Whether neither the job, nor its type, nor the pool has any. A job with an option is always timed.
+    #[inline]
+    pub(crate) fn are_none(&self) -> bool {
+        !self.is_timed && !self.has_span
+    }
+
     #[inline]
     pub(crate) fn category(&self) -> Option<&Category> {
         self.get(|rare| rare.counted_in.as_deref())

@@ -92,6 +92,17 @@ impl Fifo {
         self.len += added;
     }
 
+    /// Puts the last job's message in the place of its record, if that is `job` and is needed no more. Says whether it did.
+    pub(super) fn make_last_plain(&mut self, job: &Arc<JobRecord>) -> bool {
+        let is_last = matches!(self.order.back(), Some(Entry::Record(last)) if Arc::ptr_eq(last, job));
+        let moved = (is_last && job.is_needless()).then(|| job.call.move_message(&mut self.queues));
+        let Some(index) = moved.flatten() else { return false };
+        self.order.pop_back();
+        self.len -= 1;
+        self.extend_run(job.number(), 1, index);
+        true
+    }
+
     /// Moves the first `jobs` to the end of `other`.
     pub(super) fn move_to(&mut self, jobs: usize, other: &mut Self) {
         let stay = self.len.saturating_sub(jobs);

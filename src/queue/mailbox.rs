@@ -88,6 +88,11 @@ impl Mailbox {
         Ok(())
     }
 
+    /// See [`Fifo::make_last_plain`].
+    pub(crate) fn make_last_plain(&self, job: &Arc<JobRecord>) -> bool {
+        self.back.jobs.lock().make_last_plain(job)
+    }
+
     /// Pops the first job if `wanted` agrees to its number.
     ///
     /// The test runs under the lock, so it sees whatever was done before that job was sent.

@@ -105,6 +105,10 @@ impl Jobs {
 
     /// The listener has gone without hearing the outcome. With `withdraw`, a job that has not started never does.
     pub(crate) fn stop_listening(&self, job: &Arc<JobRecord>, withdraw: bool) {
+        // `submit` and forget is how a sender gets back-pressure, and so many jobs wait in this way.
+        if !withdraw && job.options.are_none() && self.queues.make_plain(job) {
+            return;
+        }
         if withdraw && self.cancel_in_line(job) {
             return;
         }

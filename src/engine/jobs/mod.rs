@@ -185,4 +185,21 @@ mod tests {
         let stats = fixture.status.job_stats();
         assert_eq!((job.when_released().is_none(), stats.failed, stats.ended), (true, 1, 1));
     }
+
+    #[test]
+    fn a_job_loses_its_record_with_its_handle_unless_that_is_still_needed_and_keeps_its_place() {
+        let fixture = Fixture::new(1, |_| {});
+        let (jobs, mut worker) = (&fixture.jobs, fixture.workers.handle(0, 0));
+        let forget = |job: Arc<JobRecord>| jobs.stop_listening(&job, false);
+        forget(fixture.send());
+        let (overtaken, awaited) = (fixture.send(), fixture.send());
+        let _released = awaited.when_released();
+        [overtaken, awaited].into_iter().for_each(forget);
+        let held = fixture.send();
+        forget(Arc::clone(&held));
+        forget(fixture.send());
+        let taken = std::iter::from_fn(|| fixture.queues.take(&mut worker, true));
+        let taken = Vec::from_iter(taken.map(|job| (job.number(), job.record().is_some())));
+        assert_eq!(taken, [(1, false), (2, true), (3, true), (4, true), (5, false)]);
+    }
 }

@@ -28,21 +28,19 @@ impl Jobs {
     {
         let terms = Terms { bounded: terms.bounded && self.config.bounds_every_job(), ..terms };
         let span = SenderSpan::current();
-        let letter = if self.is_plain::<M>(&options) && span.is_none() {
-            let Err(Refused { reason, message }) = self.tell_plain::<W, M>(message, terms) else { return };
-            let job = JobInfo::plain(0, type_name::<M>(), JobState::Ended, 0);
-            DeadLetter {
-                reason: JobError::Refused(reason),
-                job,
-                message: Some(Box::new(message)),
-                reply: None,
+        if !(self.is_plain::<M>(&options) && span.is_none()) {
+            if let Err((job, refusal)) = self.tell_with_record::<W, M>(message, options, span, terms) {
+                self.report_refusal(self.letter(&job, JobError::Refused(refusal)));
             }
-        } else {
-            let options = self.resolve(options, &message);
-            let job = JobRecord::new::<W, M>(message, options, span, Listener::Nobody, None);
-            let Err(refusal) = self.offer(&job, terms) else { return };
-            self.letter(&job, JobError::Refused(refusal))
-        };
+        } else if let Err(Refused { reason, message }) = self.tell_plain::<W, M>(message, terms) {
+            let job = JobInfo::plain(0, type_name::<M>(), JobState::Ended, 0);
+            let reason = JobError::Refused(reason);
+            self.report_refusal(DeadLetter { reason, job, message: Some(Box::new(message)), reply: None });
+        }
+    }
+
+    #[cold]
+    fn report_refusal(&self, letter: DeadLetter) {
         self.status.count_refusal();
         self.status.dead_letter(letter);
     }
@@ -64,9 +62,26 @@ impl Jobs {
         if self.is_plain::<M>(&options) && span.is_none() {
             return self.tell_plain::<W, M>(message, terms);
         }
+        self.tell_with_record::<W, M>(message, options, span, terms)
+            .map_err(|(job, reason)| job.refused(reason))
+    }
+
+    // This and `tell_plain` stay out of line, so that the choice between them can be inlined.
+    #[inline(never)]
+    fn tell_with_record<W, M>(
+        self: &Arc<Self>,
+        message: M,
+        options: RawOptions,
+        span: Option<SenderSpan>,
+        terms: Terms,
+    ) -> Result<(), (Arc<JobRecord>, Refusal)>
+    where
+        W: Actor<Context = Context<W>> + Handler<M>,
+        M: Message<Result: Send> + Send + 'static,
+    {
         let options = self.resolve(options, &message);
         let job = JobRecord::new::<W, M>(message, options, span, Listener::Nobody, None);
-        self.offer(&job, terms).map_err(|reason| job.refused(reason))
+        self.offer(&job, terms).map_err(|refusal| (job, refusal))
     }
 
     #[inline]
@@ -74,7 +89,7 @@ impl Jobs {
         options.is_empty() && !self.config.times_all && self.config.options_for(TypeId::of::<M>()).is_none()
     }
 
-    #[inline]
+    #[inline(never)]
     fn tell_plain<W, M>(&self, message: M, terms: Terms) -> Result<(), Refused<M>>
     where
         W: Actor<Context = Context<W>> + Handler<M>,

@@ -103,6 +103,13 @@ impl Queues {
         Some(id)
     }
 
+    /// Turns a job that has just been sent into a plain one, if it is still the last in the mailbox that senders
+    /// keep to. Says whether it did.
+    #[must_use]
+    pub(crate) fn make_plain(&self, job: &Arc<JobRecord>) -> bool {
+        self.workers.get(self.favourite.load(Relaxed)).is_some_and(|slot| slot.mailbox.make_last_plain(job))
+    }
+
     /// Asks the user's router, if there is one.
     pub(crate) fn ask_router(&self, message: &dyn Any) -> Option<usize> {
         let router = self.config.users.router.as_ref()?;
