@@ -1,4 +1,4 @@
-//! A panel of bars for each load, with its targets below.
+//! A panel of bars for each load.
 
 use std::path::Path;
 
@@ -6,7 +6,6 @@ use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use super::verdict::{Verdict, verdicts};
 use super::{conditions, short};
 use crate::race::{Outcome, Row};
 use crate::racers::Entrant;
@@ -21,7 +20,6 @@ const LONGEST_BAR: f64 = 260.0;
 
 const INK: RGBColor = RGBColor(0x1f, 0x23, 0x28);
 const FAINT: RGBColor = RGBColor(0x59, 0x63, 0x6e);
-const MISSED: RGBColor = RGBColor(0xc0, 0x1c, 0x28);
 const OURS: RGBColor = RGBColor(0x09, 0x69, 0xda);
 const ACTOR_POOL: RGBColor = RGBColor(0xe6, 0x9f, 0x00);
 const PLAIN_POOL: RGBColor = RGBColor(0x5a, 0xb4, 0x9b);
@@ -63,7 +61,7 @@ fn header(area: &Area, rounds: usize) -> Result<()> {
 }
 
 fn panel_height(outcome: &Outcome) -> i32 {
-    LINE * (outcome.rows.len() + verdicts(outcome).count() + 4) as i32
+    LINE * (outcome.rows.len() + 4) as i32
 }
 
 fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
@@ -85,12 +83,6 @@ fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
         text(area, row.entrant.name(), (left, y + 1), 15, INK)?;
         bar(area, (left + BARS_LEFT, y), length, colour(row.entrant))?;
         text(area, &short(figure(row)), (left + BARS_LEFT + length + 5, y + 1), 15, INK)?;
-        y += LINE;
-    }
-    for Verdict { comparison, target, met } in verdicts(outcome) {
-        let (subject, measured) = (comparison.title(), comparison.measured);
-        let (result, colour) = if met { ("Met", FAINT) } else { ("Missed", MISSED) };
-        text(area, &format!("{result}: {subject} {measured}, target {target}"), (left, y + 4), 14, colour)?;
         y += LINE;
     }
     Ok(())
