@@ -1,31 +1,36 @@
 //! A timeout against a finish, a retry against a shutdown, and what one attempt frees for the next job.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::explore;
 use super::rig::{Rig, TRY, ask, keyed, no_options, outcome, tell};
 use super::worker::Note;
+use crate::clock::Nanos;
 use crate::job::RawOptions;
 use crate::{Backoff, Cause, JobError, Retry};
 
 /// Detects: a timer that interrupts whatever its worker runs, and does not ask for the attempt that was overdue.
 #[test]
 fn a_timeout_that_races_a_finish_ends_that_job_once_and_spares_the_next() {
+    static HAS_TIMED_OUT: AtomicBool = AtomicBool::new(false);
     explore(3, || {
         let mut rig = Rig::new(1, |_| {});
         let first = ask(&rig.engine, 1, RawOptions { timeout: Some(Duration::ZERO), ..no_options() });
         let next = ask(&rig.engine, 2, no_options());
-        rig.beside_last_worker(|rig| rig.engine.jobs.check_timeout(0));
+        rig.beside_last_worker(|rig| rig.engine.jobs.check_timeout(0, Nanos::NEVER));
         rig.settle();
         let timed_out = outcome(&first) == Some(Err(JobError::TimedOut));
+        HAS_TIMED_OUT.fetch_or(timed_out, Relaxed);
         assert!(timed_out || outcome(&first) == Some(Ok(())));
         assert_eq!((outcome(&next), rig.ran()), (Some(Ok(())), vec![1, 2]));
         let stats = rig.engine.control.stats();
         assert_eq!((stats.ended, stats.failed, stats.running, stats.idle), (2, u64::from(timed_out), 0, 1));
     });
+    assert!(HAS_TIMED_OUT.load(Relaxed), "no schedule lets the timeout win");
 }
 
-/// A job's first attempt fails while the pool is shut down. Gives its outcome.
+/// A job's first attempt fails while the pool is shut down. `check` gets its outcome.
 fn retry_against(backoff: Duration, end: fn(&Rig), check: fn(Result<(), JobError>)) {
     explore(2, move || {
         let mut rig = Rig::new(1, |_| {});

@@ -88,7 +88,7 @@ fn a_delayed_job_that_races_a_stop_ends_once() {
 /// Detects: an urgent job that takes a queued job's permit, and puts that job at a gate which the stop has searched.
 #[test]
 fn a_job_whose_permit_is_taken_as_the_pool_stops_ends() {
-    explore(2, || {
+    explore(3, || {
         let mut rig = Rig::new(0, |config| config.category_limits.push(("db".into(), 1)));
         let limited = |priority| {
             let mut options = no_options();

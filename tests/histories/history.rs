@@ -173,8 +173,28 @@ impl Job {
 }
 
 pub fn histories(stage: Stage) -> impl Strategy<Value = History> {
-    (vec(step(stage), 0..60), settings(stage), weighted(0.85, shutdown(stage)))
-        .prop_map(|(steps, settings, ending)| History { settings, steps, ending })
+    let steps = prop_oneof![60 => step(stage).prop_map(|step| vec![step]), 1 => crowd()];
+    (vec(steps, 0..60), settings(stage), weighted(0.85, shutdown(stage)))
+        .prop_map(|(steps, settings, ending)| History { settings, steps: steps.concat(), ending })
+}
+
+/// So many jobs that one thing holds that their senders wait, and then others. Single steps seldom come to that.
+fn crowd() -> impl Strategy<Value = Vec<Step>> {
+    let free = Options { tracked: true, ..Options::default() };
+    let holds = vec![
+        Options { key: Some(0), ..free },
+        Options { limited: true, ..free },
+        Options { delay: Some(5), ..free },
+    ];
+    (select(holds), 0..3usize, options()).prop_map(move |(hold, capacity, other)| {
+        let send = |options, runs_for| {
+            Step::Send(Job { verb: Verb::Send, runs_for, options: Some(options), ..Job::default() })
+        };
+        let mut steps = vec![Step::SetCapacity(capacity)];
+        steps.extend(std::iter::repeat_n(send(hold, 4), 5));
+        steps.extend([send(other, 0), send(free, 0), Step::Probe(1)]);
+        steps
+    })
 }
 
 prop_compose! {

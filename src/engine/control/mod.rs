@@ -177,7 +177,7 @@ impl Control {
         match timer {
             Timer::Phase(job, phase, attempt) => self.jobs.end_phase(&job, phase, attempt),
             Timer::Deadline(job) => _ = self.jobs.cancel(&job, JobError::Expired),
-            Timer::Timeout(worker) => self.jobs.check_timeout(worker),
+            Timer::Timeout(worker) => self.jobs.check_timeout(worker, self.config.clock.stamp()),
             Timer::FollowUp(waited) => self.workers.check_claims(waited, || self.queues.has_shared_work()),
             Timer::Room(delayed) => self.jobs.reconsider_line(delayed),
             Timer::Rate => self.queues.tend_rate_line(true),

@@ -6,6 +6,7 @@ use futures::FutureExt;
 use tokio::runtime::Handle;
 
 use super::Jobs;
+use crate::clock::Nanos;
 use crate::engine::status::Command;
 use crate::error::{JobError, Refusal};
 use crate::guard::catch;
@@ -26,8 +27,8 @@ impl Jobs {
     }
 
     /// A [`Timer::Timeout`](crate::engine::timers::Timer::Timeout) has fired.
-    pub(crate) fn check_timeout(&self, worker: usize) {
-        if let Some((job, attempt)) = self.workers.take_overdue(worker, self.config.clock.stamp()) {
+    pub(crate) fn check_timeout(&self, worker: usize, now: Nanos) {
+        if let Some((job, attempt)) = self.workers.take_overdue(worker, now) {
             self.interrupt(&job, attempt, JobError::TimedOut);
         }
     }
