@@ -14,7 +14,7 @@ use crate::{Backoff, Cause, JobError, Retry};
 #[test]
 fn a_timeout_that_races_a_finish_ends_that_job_once_and_spares_the_next() {
     static HAS_TIMED_OUT: AtomicBool = AtomicBool::new(false);
-    explore(3, || {
+    explore(5, || {
         let mut rig = Rig::new(1, |_| {});
         let first = ask(&rig.engine, 1, RawOptions { timeout: Some(Duration::ZERO), ..no_options() });
         let next = ask(&rig.engine, 2, no_options());
