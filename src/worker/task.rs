@@ -144,6 +144,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
     }
 
     fn rest(&mut self, delay: Duration) {
+        self.assignment.engine.control.worker_rests(self.assignment.id);
         self.stage = Stage::Resting(self.assignment.engine.config.clock.after(delay), Alarm::default());
     }
 

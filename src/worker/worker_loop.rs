@@ -172,7 +172,10 @@ impl WorkerLoop {
             Poll::Ready(Err(damage)) => self.life.exit = Some(damage.into()),
             // If the handler has used the slice up, that must be known when the job ends in a later poll.
             Poll::Pending if self.runner.has_job() => self.slice.look(),
-            Poll::Pending => self.step_aside(),
+            Poll::Pending => {
+                self.runner.current.worker.engine.jobs.set_unavailable(&self.runner.current.handle);
+                self.step_aside();
+            }
         }
         false
     }

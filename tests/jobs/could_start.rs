@@ -175,6 +175,19 @@ fn a_permit_does_not_wait_for_a_worker_that_is_being_rebuilt() {
 }
 
 #[test]
+fn a_worker_that_backs_off_during_a_cooldown_does_not_make_an_idle_one_seem_busy() {
+    run_paused(async || {
+        let restart = actix_pool::Restart::default().crash_backoff(Backoff::fixed(HOUR));
+        let pool =
+            started(local(2).capacity(0).restart(restart).middleware(actix_pool::Cooldown(HOUR))).await;
+        pool.send(Crash).await.unwrap_err();
+        settle().await;
+        pool.try_send(Nap(HOUR)).unwrap();
+        assert_eq!(pool.try_send(Echo(1)).unwrap_err().reason, Refusal::Full);
+    });
+}
+
+#[test]
 fn a_sender_in_line_gets_the_key_or_the_permit_that_a_job_frees_by_timing_out() {
     run_paused(async || {
         for hold in [FREE[2], |job| job.category("mail")] {

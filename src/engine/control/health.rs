@@ -83,6 +83,17 @@ impl Control {
         delay
     }
 
+    /// The worker waits to be built again. One that backs off has no place, so it must not count against the others'.
+    pub(crate) fn worker_rests(&self, id: usize) {
+        let slot = self.workers.slot(id);
+        if slot.is_unavailable()
+            && self.set.lock().get(id).is_some_and(|member| member.stage == Stage::Resting)
+        {
+            self.workers.set_unavailable(slot, false);
+            self.jobs.made_progress();
+        }
+    }
+
     /// Whether a worker that has no job need not be built again.
     fn can_do_without(&self, set: &WorkerSet, role: Role) -> bool {
         role != Role::Regular || set.limits.can_spare(&set.tally, self.demand(set))
