@@ -28,6 +28,16 @@ impl Nanos {
         Self(span.as_secs().saturating_mul(1_000_000_000).saturating_add(span.subsec_nanos().into()))
     }
 
+    #[inline]
+    pub(crate) const fn new(nanos: u64) -> Self {
+        Self(nanos)
+    }
+
+    #[inline]
+    pub(crate) fn get(self) -> u64 {
+        self.0
+    }
+
     /// For a limit, which may mean never.
     #[inline]
     pub(crate) fn limit(span: Duration) -> Self {
@@ -87,6 +97,19 @@ impl Clock {
 /// The moment `delay` after `from`, or `None` for never.
 pub(crate) fn later(from: Instant, delay: Duration) -> Option<Instant> {
     (!is_never(delay)).then(|| from + delay)
+}
+
+/// The time between two starts at a rate of `jobs` in each `period`, unless one of those is zero.
+pub(crate) fn spacing(jobs: usize, period: Duration) -> Option<Duration> {
+    let nanos = (jobs > 0 && !period.is_zero()).then(|| period.as_nanos().div_ceil(jobs as u128))?;
+    Some(u64::try_from(nanos).map_or(Duration::MAX, Duration::from_nanos))
+}
+
+/// The moment from which a rate counts a start that was `due` then, and comes `now`. One that is a little late keeps
+/// to the schedule, so that coarse timers do not lower the rate.
+pub(crate) fn on_schedule(due: Option<Nanos>, now: Nanos) -> Nanos {
+    const SLACK: Nanos = Nanos(3_000_000);
+    due.filter(|due| now.since(*due) <= SLACK).unwrap_or(now)
 }
 
 pub(crate) fn is_never(delay: Duration) -> bool {

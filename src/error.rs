@@ -33,6 +33,9 @@ pub enum JobError {
     /// A newer job took its place, under [`Overflow::DropOldest`](crate::Overflow::DropOldest).
     #[error("the job was dropped to make room for a newer one")]
     Dropped,
+    /// The pool was overloaded, and the job had waited too long, under [`shed_after`](crate::PoolBuilder::shed_after).
+    #[error("the job was shed, as the pool is overloaded")]
+    Shed,
     /// The pool stopped while the job waited or backed off.
     #[error("the pool stopped before the job could start: {0}")]
     Stopped(Cause),
@@ -175,7 +178,7 @@ impl From<JobError> for io::Error {
             JobError::TimedOut | JobError::Expired | JobError::Refused(Refusal::TimedOut) => {
                 io::ErrorKind::TimedOut
             }
-            JobError::Dropped | JobError::Refused(Refusal::Full | Refusal::Draining) => {
+            JobError::Dropped | JobError::Shed | JobError::Refused(Refusal::Full | Refusal::Draining) => {
                 io::ErrorKind::ResourceBusy
             }
             JobError::Stopped(_) | JobError::Refused(Refusal::Closed(_)) => io::ErrorKind::BrokenPipe,

@@ -92,7 +92,7 @@ pub use error::{Cause, JobError, Refusal, Refused, SizeError, StartError};
 pub use job::JobOptions;
 pub use policy::{
     Backoff, Cooldown, Dispatch, Durations, JobQueue, Lease, Middleware, Order, Overflow, Restart, Retry,
-    Scaler, Timing, WorkerLoad,
+    Scaler, Share, Timing, WorkerLoad,
 };
 pub use pool::{
     Completion, JobBuilder, JobHandle, LeaseHandle, Pool, PoolBuilder, Progress, Reply, Submit, WorkerContext,

@@ -10,11 +10,13 @@ use slog::Drain;
 use crate::clock::Clock;
 use crate::guard::{Guarded, discard_where_it_may_block};
 use crate::job::RawOptions;
-use crate::policy::{Dispatch, JobQueue, Middleware, Order, Overflow, Restart, WorkerLoad};
+use crate::policy::{Backoff, Dispatch, JobQueue, Middleware, Order, Overflow, Restart, Share, WorkerLoad};
 use crate::report::{DeadLetter, Stats};
 use crate::worker_set::{Bounds, MAX_WORKERS};
 
 type Router = Box<dyn Fn(&dyn Any, &[WorkerLoad]) -> Option<usize> + Send + Sync>;
+
+type Shares = Box<dyn Fn(&str) -> Share + Send + Sync>;
 
 /// Is shown the pool's numbers. It is users' code.
 pub(crate) trait Meter: Send + Sync {
@@ -53,8 +55,11 @@ pub(crate) struct Config {
     pub(crate) overflow: Overflow,
     pub(crate) room_timeout: Duration,
     pub(crate) job_timeout: Option<Duration>,
-    /// The time between two starts, under a rate limit.
+    /// The time between two starts, under the rate limit that the pool starts with.
     pub(crate) start_interval: Option<Duration>,
+    pub(crate) shed_after: Option<Duration>,
+    /// How many failures in a row open it, and for how long.
+    pub(crate) breaker: Option<(usize, Backoff)>,
     pub(crate) category_limits: Vec<(Arc<str>, usize)>,
     pub(crate) key_affinity: bool,
     /// Every job gets a record, and is timed.
@@ -68,6 +73,7 @@ pub(crate) struct Users {
     pub(crate) options: Vec<(TypeId, RawOptions)>,
     pub(crate) middleware: Vec<Box<dyn Middleware>>,
     pub(crate) router: Option<Router>,
+    pub(crate) tenants: Option<Shares>,
     pub(crate) queue: Option<Box<dyn JobQueue>>,
     pub(crate) on_dead_letter: Option<Box<dyn Fn(DeadLetter) + Send + Sync>>,
     pub(crate) meter: Option<Box<dyn Meter>>,
@@ -97,6 +103,7 @@ impl Default for Config {
             options: Vec::new(),
             middleware: Vec::new(),
             router: None,
+            tenants: None,
             queue: None,
             on_dead_letter: None,
             meter: None,
@@ -128,6 +135,8 @@ impl Default for Config {
             room_timeout: Duration::MAX,
             job_timeout: None,
             start_interval: None,
+            shed_after: None,
+            breaker: None,
             category_limits: Vec::new(),
             key_affinity: true,
             times_all: false,
@@ -160,6 +169,13 @@ impl Config {
         self.category_limits.iter().position(|(name, _)| **name == *category)
     }
 
+    /// Otherwise it begins to share fairly when the first job names a tenant.
+    pub(crate) fn starts_with_tenants(&self) -> bool {
+        let users = &self.users;
+        users.queue.is_none()
+            && (users.tenants.is_some() || users.options.iter().any(|(_, options)| options.has_tenant()))
+    }
+
     /// Whether a run of jobs may share one mailbox, for thieves to even out.
     #[inline]
     pub(crate) fn keeps_runs_together(&self) -> bool {
@@ -180,10 +196,13 @@ impl Config {
             self.dispatch = Dispatch::Shared;
         }
         self.times_all = self.job_timeout.is_some()
+            || self.shed_after.is_some()
+            || self.breaker.is_some()
             || self.overflow == Overflow::DropOldest
             || !users.middleware.is_empty()
             || users.meter.is_some()
             || users.router.is_some()
+            || users.tenants.is_some()
             || users.queue.is_some();
         self.stripes = if self.on_current_arbiter { 1 } else { self.cores.min(self.threads).min(16) };
         self.key_shards = if self.on_current_arbiter { 1 } else { 16 };

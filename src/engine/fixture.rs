@@ -53,7 +53,7 @@ impl Fixture {
         let timers = Timers::new(&config, &status);
         let workers = Workers::new(&config, &status, &timers);
         let queues = Queues::new(&config, &status, &timers, &workers);
-        let gates = Gates::new(&config, &status, &workers, &queues);
+        let gates = Gates::new(&config, &status, &timers, &workers, &queues);
         let [own, admission] =
             [(); 2].map(|()| Admission::new(&config, &status, &timers, &workers, &queues, &gates));
         let jobs = Jobs::new(&config, &status, &timers, &workers, &queues, &gates, own);
@@ -79,6 +79,7 @@ impl Fixture {
             is_timed: false,
             may_be_held: false,
             has_span: false,
+            tenant: None,
             rare: None,
         };
         configure(&mut options);

@@ -66,7 +66,7 @@ impl Engine {
         let timers = timers::Timers::new(&config, &status);
         let workers = workers::Workers::new(&config, &status, &timers);
         let queues = queues::Queues::new(&config, &status, &timers, &workers);
-        let gates = gates::Gates::new(&config, &status, &workers, &queues);
+        let gates = gates::Gates::new(&config, &status, &timers, &workers, &queues);
         let admission = admission::Admission::new(&config, &status, &timers, &workers, &queues, &gates);
         let jobs = Jobs::new(&config, &status, &timers, &workers, &queues, &gates, admission);
         let control = Control::new(&config, &status, &timers, &workers, &queues, &gates, &jobs);

@@ -13,7 +13,7 @@ const RETRY_AFTER_SECONDS: &str = "1";
 ///
 /// | Status | Errors |
 /// |---|---|
-/// | 503, with `Retry-After: 1` | `Dropped`, `Stopped`, `Cancelled`, `StartFailed` |
+/// | 503, with `Retry-After: 1` | `Dropped`, `Shed`, `Stopped`, `Cancelled`, `StartFailed` |
 /// | 504 | `TimedOut`, `Expired` |
 /// | 500 | `Panicked`, `WorkerStopped`, `NoReply`, `Failed` |
 /// | as for [`Refused`] | `Refused` |
@@ -22,7 +22,7 @@ impl ResponseError for JobError {
         match self {
             Self::Refused(reason) => status_of(*reason),
             // A handler that still waits for its reply meets `Cancelled` when the pool is aborted.
-            Self::Dropped | Self::Stopped(_) | Self::Cancelled | Self::StartFailed(_) => {
+            Self::Dropped | Self::Shed | Self::Stopped(_) | Self::Cancelled | Self::StartFailed(_) => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
             Self::TimedOut | Self::Expired => StatusCode::GATEWAY_TIMEOUT,

@@ -11,6 +11,7 @@ mod resolved;
 mod response;
 mod signal;
 mod span;
+mod tenant;
 
 use std::sync::Arc;
 
@@ -23,6 +24,7 @@ pub(crate) use resolved::{Category, Key, Needs, RareOptions, ResolvedOptions};
 pub(crate) use response::{ActorRef, Interruption, Response, Step};
 pub(crate) use signal::Signal;
 pub(crate) use span::{RunningSpan, SenderSpan};
+pub(crate) use tenant::{Tenant, TenantId, TenantMap, forget_tenant};
 
 /// An accepted job, outside a mailbox.
 pub(crate) enum Job {
@@ -44,5 +46,11 @@ impl Job {
 
     pub(crate) fn record(&self) -> Option<&Arc<JobRecord>> {
         if let Self::Record(job) = self { Some(job) } else { None }
+    }
+}
+
+impl AsRef<Tenant> for Job {
+    fn as_ref(&self) -> &Tenant {
+        self.record().map_or(Tenant::UNNAMED, |job| job.options.tenant())
     }
 }

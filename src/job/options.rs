@@ -12,6 +12,7 @@ use actix::Message;
 use super::call::Cloner;
 use super::resolved::{Key, RareOptions, RetryRule};
 use super::signal::Signal;
+use super::tenant::Tenant;
 use crate::error::JobError;
 use crate::policy::Retry;
 
@@ -25,15 +26,21 @@ pub(crate) struct RawOptions {
     pub(crate) priority: Option<i32>,
     /// Never set together with `key_by`.
     pub(crate) key: Option<Key>,
+    /// Never set together with `tenant_by`.
+    pub(crate) tenant: Option<Box<Tenant>>,
     pub(crate) rare: Option<Box<RareOptions>>,
 }
 
 impl RawOptions {
-    pub(crate) const NONE: Self = Self { timeout: None, priority: None, key: None, rare: None };
+    pub(crate) const NONE: Self = Self { timeout: None, priority: None, key: None, tenant: None, rare: None };
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.timeout.is_none() && self.priority.is_none() && self.key.is_none() && self.rare.is_none()
+        self.timeout.is_none()
+            && self.priority.is_none()
+            && self.key.is_none()
+            && self.tenant.is_none()
+            && self.rare.is_none()
     }
 
     /// Fills what is not set here from `other`.
@@ -43,10 +50,11 @@ impl RawOptions {
                 own.clone_from(other);
             }
         }
-        let has_key = self.has_key();
+        let (has_key, has_tenant) = (self.has_key(), self.has_tenant());
         fill(&mut self.timeout, &other.timeout);
         fill(&mut self.priority, &other.priority);
         fill(&mut self.key, &other.key.filter(|_| !has_key));
+        fill(&mut self.tenant, if has_tenant { &None } else { &other.tenant });
         let Some(other) = &other.rare else { return };
         let own = self.rare();
         fill(&mut own.deadline, &other.deadline);
@@ -55,7 +63,9 @@ impl RawOptions {
         fill(&mut own.id, &other.id);
         fill(&mut own.category, &other.category);
         fill(&mut own.key_by, if has_key { &None } else { &other.key_by });
+        fill(&mut own.tenant_by, if has_tenant { &None } else { &other.tenant_by });
         fill(&mut own.retry, &other.retry);
+        fill(&mut own.retry_after, &other.retry_after);
         fill(&mut own.retry_if, &other.retry_if);
         fill(&mut own.is_err, &other.is_err);
         fill(&mut own.on_end, &other.on_end);
@@ -67,6 +77,10 @@ impl RawOptions {
         self.key.is_some() || self.rare.as_ref().is_some_and(|rare| rare.key_by.is_some())
     }
 
+    pub(crate) fn has_tenant(&self) -> bool {
+        self.tenant.is_some() || self.rare.as_ref().is_some_and(|rare| rare.tenant_by.is_some())
+    }
+
     /// Whether a job with these options may have to wait although a worker is free.
     #[inline]
     pub(crate) fn may_be_held(&self, has_limit: impl FnOnce(&str) -> bool) -> bool {
@@ -74,7 +88,9 @@ impl RawOptions {
             rare.delay.is_some_and(|delay| !delay.is_zero())
                 || rare.category.as_deref().is_some_and(has_limit)
         };
-        self.has_key() || self.rare.as_deref().is_some_and(holds)
+        self.has_key()
+            || self.rare.as_deref().is_some_and(holds)
+            || self.tenant.as_ref().is_some_and(|tenant| tenant.share.has_a_cap())
     }
 
     pub(crate) fn rare(&mut self) -> &mut RareOptions {
@@ -89,6 +105,20 @@ impl RawOptions {
     pub(crate) fn set_key_by<M: 'static, K: Hash>(&mut self, key: impl Fn(&M) -> K + Send + Sync + 'static) {
         self.key = None;
         self.rare().key_by = Some(Arc::new(move |message| message.downcast_ref().map(&key).map(hash)));
+    }
+
+    pub(crate) fn set_tenant(&mut self, name: &str) {
+        self.tenant = Some(Tenant::named(name));
+        self.rare.iter_mut().for_each(|rare| rare.tenant_by = None);
+    }
+
+    pub(crate) fn set_tenant_by<M: 'static, N: AsRef<str>>(
+        &mut self,
+        name: impl Fn(&M) -> N + Send + Sync + 'static,
+    ) {
+        self.tenant = None;
+        self.rare().tenant_by =
+            Some(Arc::new(move |message| Some(Tenant::named(name(message.downcast_ref()?).as_ref()))));
     }
 
     pub(crate) fn set_retry<M: Clone + 'static>(&mut self, policy: Retry, covers_errors: bool) {
@@ -110,6 +140,13 @@ impl RawOptions {
         test: impl Fn(Result<&R, &JobError>, usize) -> bool + Send + Sync + 'static,
     ) {
         self.rare().retry_if = Some(Arc::new(move |outcome, attempt| test(typed(outcome), attempt)));
+    }
+
+    pub(crate) fn set_retry_after<R: 'static>(
+        &mut self,
+        delay: impl Fn(Result<&R, &JobError>) -> Option<Duration> + Send + Sync + 'static,
+    ) {
+        self.rare().retry_after = Some(Arc::new(move |outcome| delay(typed(outcome))));
     }
 
     pub(crate) fn set_on_end<R: 'static>(
@@ -183,6 +220,19 @@ macro_rules! option_setters {
             self
         }
 
+        /// Says whose job this is. Tenants [share](crate::PoolBuilder::tenants) the workers' time and the room
+        /// fairly. Jobs without one, or with an empty name, belong to one unnamed tenant.
+        pub fn tenant(mut self, name: impl AsRef<str>) -> Self {
+            self.raw.set_tenant(name.as_ref());
+            self
+        }
+
+        /// Takes the tenant from the message.
+        pub fn tenant_by<N: AsRef<str>>(mut self, name: impl Fn(&M) -> N + Send + Sync + 'static) -> Self {
+            self.raw.set_tenant_by(name);
+            self
+        }
+
         /// Names the job for `find` and `cancel`. It is refused while a live job has the same id.
         pub fn id(mut self, id: impl ToString) -> Self {
             self.raw.rare().id = Some(id.to_string().into());
@@ -221,6 +271,21 @@ macro_rules! option_setters {
             test: impl Fn(Result<&M::Result, &$crate::JobError>, usize) -> bool + Send + Sync + 'static,
         ) -> Self {
             self.raw.set_retry_if(test);
+            self
+        }
+
+        /// Lets a failure name the delay before the next attempt, as HTTP's `Retry-After` does. `None` or a panic
+        /// leaves the retry's own backoff. Without a retry it does nothing.
+        ///
+        /// The delay is kept however long it is, and `close` waits for it. Cap one that comes from outside.
+        pub fn retry_after(
+            mut self,
+            delay: impl Fn(Result<&M::Result, &$crate::JobError>) -> Option<std::time::Duration>
+            + Send
+            + Sync
+            + 'static,
+        ) -> Self {
+            self.raw.set_retry_after(delay);
             self
         }
 

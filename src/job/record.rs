@@ -14,6 +14,7 @@ use super::resolved::ResolvedOptions;
 use super::span::SenderSpan;
 use crate::clock::{Clock, Nanos};
 use crate::error::{JobError, Refusal, Refused};
+use crate::policy::WaitKey;
 use crate::report::{JobInfo, JobState};
 use crate::sync::{AtomicU64, Mutex, Relaxed};
 
@@ -98,6 +99,8 @@ pub(crate) struct JobExtras {
     pub(crate) reported: bool,
     /// Its place among the senders that wait for room.
     pub(crate) turn: Option<u64>,
+    /// Its present wait, in a pool that sheds.
+    pub(crate) wait: Option<WaitKey>,
     /// A backoff that has not been put on a timer yet.
     pub(crate) backoff: Option<Duration>,
     pub(crate) deadline_timer: Option<TimerKey>,
@@ -249,6 +252,7 @@ impl JobRecord {
         JobInfo {
             id: options.rare.as_ref().and_then(|rare| rare.id.clone()),
             category: options.rare.as_ref().and_then(|rare| rare.category.clone()),
+            tenant: options.tenant().name.clone(),
             priority: options.priority,
             deadline: options.deadline(clock),
             progress: state.extras.as_ref().map_or(0.0, |extras| extras.progress),

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::call::Cloner;
 use super::options::Outcome;
 use super::signal::Signal;
+use super::tenant::{Tenant, TenantId};
 use crate::clock::Nanos;
 use crate::error::JobError;
 use crate::guard::discard;
@@ -20,6 +21,8 @@ pub(crate) type Key = NonZeroU64;
 
 type KeyOf = Arc<dyn Fn(&dyn Any) -> Option<Key> + Send + Sync>;
 type RetryTest = Arc<dyn Fn(Outcome<'_>, usize) -> bool + Send + Sync>;
+type TenantOf = Arc<dyn Fn(&dyn Any) -> Option<Box<Tenant>> + Send + Sync>;
+type RetryDelay = Arc<dyn Fn(Outcome<'_>) -> Option<Duration> + Send + Sync>;
 type OnEnd = Arc<dyn Fn(Outcome<'_>) + Send + Sync>;
 
 /// What the jobs of one category share.
@@ -38,6 +41,7 @@ pub(crate) struct ResolvedOptions {
     /// It may have to wait although a worker is free.
     pub(crate) may_be_held: bool,
     pub(crate) has_span: bool,
+    pub(crate) tenant: Option<Box<Tenant>>,
     pub(crate) rare: Option<Box<RareOptions>>,
 }
 
@@ -50,8 +54,10 @@ pub(crate) struct RareOptions {
     pub(crate) id: Option<Arc<str>>,
     pub(crate) category: Option<Arc<str>>,
     pub(crate) key_by: Option<KeyOf>,
+    pub(crate) tenant_by: Option<TenantOf>,
     pub(crate) retry: Option<RetryRule>,
     pub(crate) retry_if: Option<RetryTest>,
+    pub(crate) retry_after: Option<RetryDelay>,
     pub(crate) is_err: Option<fn(&dyn Any) -> bool>,
     pub(crate) stop_on_failure: bool,
     pub(crate) on_end: Option<OnEnd>,
@@ -65,7 +71,8 @@ pub(crate) struct RareOptions {
     pub(crate) route: Option<u32>,
     /// The only worker that may run this copy of a broadcast.
     pub(crate) only_on: Option<u32>,
-    pub(crate) key_by_panicked: bool,
+    /// Why the job must be refused, as found while its options were settled.
+    pub(crate) fault: Option<&'static str>,
 }
 
 #[derive(Clone, Copy)]
@@ -82,6 +89,10 @@ pub(crate) struct Needs {
     /// A permit of this limit.
     pub(crate) limit: Option<usize>,
     pub(crate) not_before: Option<Nanos>,
+    /// Whose part of the room it takes.
+    pub(crate) tenant: TenantId,
+    /// That tenant has a limit or a rate.
+    pub(crate) is_capped: bool,
     /// The job is yet to be made, and there is no telling.
     pub(crate) unknown: bool,
 }
@@ -121,7 +132,14 @@ impl ResolvedOptions {
 
     #[inline]
     pub(crate) fn needs(&self) -> Needs {
-        Needs { key: self.key, limit: self.limit(), not_before: self.not_before(), unknown: false }
+        let Tenant { id: tenant, share, .. } = *self.tenant();
+        let (limit, not_before) = (self.limit(), self.not_before());
+        Needs { key: self.key, limit, not_before, tenant, is_capped: share.has_a_cap(), unknown: false }
+    }
+
+    #[inline]
+    pub(crate) fn tenant(&self) -> &Tenant {
+        self.tenant.as_deref().unwrap_or(Tenant::UNNAMED)
     }
 
     #[inline]
@@ -166,6 +184,11 @@ impl ResolvedOptions {
         retry.then(|| rule.policy.backoff.delay(attempt))
     }
 
+    /// The delay that this failure names for itself. Runs the user's function, unguarded.
+    pub(crate) fn named_delay(&self, failure: Outcome<'_>) -> Option<Duration> {
+        self.get(|rare| rare.retry_after.as_ref()?(failure))
+    }
+
     pub(crate) fn deadline(&self, clock: &crate::clock::Clock) -> Option<Instant> {
         clock.instant(self.expires()?)
     }
@@ -178,7 +201,7 @@ impl RareOptions {
             Some(rule) if rule.policy.attempts == 0 => {
                 Some("Retry::attempts counts the first try, so it must be at least 1")
             }
-            _ => self.key_by_panicked.then_some("the key_by function panicked"),
+            _ => self.fault,
         }
     }
 }
@@ -186,7 +209,9 @@ impl RareOptions {
 impl Drop for RareOptions {
     fn drop(&mut self) {
         discard(self.key_by.take());
+        discard(self.tenant_by.take());
         discard(self.retry_if.take());
+        discard(self.retry_after.take());
         discard(self.on_end.take());
         discard(self.cancel_on.take());
     }

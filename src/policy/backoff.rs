@@ -28,6 +28,10 @@ impl Backoff {
         self
     }
 
+    pub(crate) fn starts_with_never(&self) -> bool {
+        crate::clock::is_never(self.first.min(self.cap))
+    }
+
     /// The delay after so many failures in a row, counted from 1.
     #[must_use]
     pub fn delay(&self, failures: usize) -> Duration {

@@ -1,13 +1,17 @@
-//! The values and traits through which users say how a pool behaves.
+//! The values and traits through which users say how a pool behaves, and the pure rules behind them.
 
+mod adaptive;
 mod backoff;
+mod breaker;
 mod dispatch;
 mod job_queue;
 mod lease;
 mod middleware;
+mod overload;
 mod restart;
 mod retry;
 mod scaler;
+mod share;
 mod timing;
 
 pub use backoff::Backoff;
@@ -18,6 +22,12 @@ pub use middleware::{Cooldown, Middleware};
 pub use restart::Restart;
 pub use retry::Retry;
 pub use scaler::Scaler;
+pub use share::Share;
 pub use timing::{Durations, Timing};
 
+pub(crate) use adaptive::{Adaptive, AttemptLog, Load, TICK};
+pub(crate) use breaker::Breaker;
+pub(crate) use overload::{Overload, Start, WaitKey};
 pub(crate) use restart::{CrashWindow, Record, Streak};
+pub(crate) use scaler::{Rule, SizeFunction};
+pub(crate) use share::capacity_for_tenant;

@@ -1,4 +1,4 @@
-//! A user's own rule for the pool's size.
+//! A rule for the pool's size.
 
 use std::fmt;
 use std::num::NonZeroUsize;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, ready};
 
+use super::{AttemptLog, TICK};
 use crate::report::Stats;
 
 /// A function that gives the pool's size, asked once every period.
@@ -23,10 +24,34 @@ use crate::report::Stats;
 #[must_use]
 pub struct Scaler {
     pub(crate) period: Duration,
-    pub(crate) size: Box<dyn FnMut(Stats) -> LocalBoxFuture<'static, usize> + Send>,
+    pub(crate) rule: Rule,
+}
+
+pub(crate) type SizeFunction = Box<dyn FnMut(Stats) -> LocalBoxFuture<'static, usize> + Send>;
+
+pub(crate) enum Rule {
+    Function(SizeFunction),
+    Adaptive(AttemptLog),
 }
 
 impl Scaler {
+    /// Finds the size at which most jobs succeed each second, and follows it as it moves. It needs
+    /// [`bounds`](crate::PoolBuilder::bounds), and keeps at least one worker.
+    ///
+    /// It keeps trying a size a little larger or smaller, and takes the larger only if that pays. It grows only while
+    /// jobs wait for workers, and slowly gives up workers that have nothing to do. Each trial lasts half a second or
+    /// two job times at the least, so it suits jobs of up to about a second.
+    ///
+    /// ```
+    /// use actix_pool::{PoolSupervisor, Scaler};
+    ///
+    /// let pool = PoolSupervisor::closures().bounds(1..=256).scaler(Scaler::adaptive()).start()?;
+    /// # Ok::<(), actix_pool::StartError>(())
+    /// ```
+    pub fn adaptive() -> Self {
+        Self { period: TICK, rule: Rule::Adaptive(AttemptLog::default()) }
+    }
+
     /// A scaler that answers at once.
     pub fn new(period: Duration, mut size: impl FnMut(Stats) -> usize + Send + 'static) -> Self {
         Self::from_async(period, move |stats| ready(size(stats)))
@@ -37,7 +62,7 @@ impl Scaler {
     where
         F: Future<Output = usize> + 'static,
     {
-        Self { period, size: Box::new(move |stats| size(stats).boxed_local()) }
+        Self { period, rule: Rule::Function(Box::new(move |stats| size(stats).boxed_local())) }
     }
 
     /// A worker for every `jobs` waiting jobs, rounded up, and at least one while any job runs.

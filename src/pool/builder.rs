@@ -8,10 +8,11 @@ use actix::{Actor, Context};
 use futures::future::{FutureExt, TryFutureExt, ready};
 
 use super::Pool;
+use crate::clock::spacing;
 use crate::engine::Config;
 use crate::error::{SizeError, StartError};
 use crate::guard::Guarded;
-use crate::policy::{Overflow, Scaler};
+use crate::policy::{Overflow, Rule, Scaler};
 use crate::supervisor::{PoolSupervisor, launch};
 use crate::worker::Factory;
 use crate::worker_set::{Bounds, MAX_WORKERS};
@@ -98,7 +99,10 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
         let default_threads = if self.config.blocking { MAX_WORKERS } else { self.config.threads };
         self.config.threads = self.threads.unwrap_or(default_threads);
         self.check()?;
-        self.config.start_interval = self.rate_limit.map(|(jobs, period)| share(period, jobs));
+        self.config.start_interval = self.rate_limit.map(start_interval).transpose()?;
+        if let Some(Rule::Adaptive(attempts)) = self.scaler.as_ref().map(|scaler| &scaler.rule) {
+            self.config.users.middleware.push(Box::new(attempts.clone()));
+        }
         if let Some(integrate) = self.before_start {
             integrate(&mut self.config);
         }
@@ -157,10 +161,21 @@ impl<W> PoolBuilder<W> {
                 "restart",
                 "`start_backoff` must end, as a pool that grows by itself would try another worker at once",
             ),
+            (is_zero(config.shed_after), "shed_after", NOT_ZERO),
             (
-                self.rate_limit.is_some_and(|(jobs, period)| jobs == 0 || period.is_zero()),
-                "rate_limit",
-                "the jobs and the period must be above zero",
+                config.breaker.is_some_and(|(failures, _)| failures == 0),
+                "breaker",
+                "its failures must be at least 1",
+            ),
+            (
+                config.breaker.is_some_and(|(_, backoff)| backoff.starts_with_never()),
+                "breaker",
+                "its backoff must end, or no job would ever probe",
+            ),
+            (
+                config.users.tenants.is_some() && config.users.queue.is_some(),
+                "tenants",
+                "it cannot go with `queue`, which decides the order alone",
             ),
             (config.category_limits.iter().any(|(_, limit)| *limit == 0), "category_limit", AT_LEAST_ONE),
             (
@@ -173,6 +188,12 @@ impl<W> PoolBuilder<W> {
                 "scaler",
                 "it cannot go with `elastic`; use `bounds` to limit it",
             ),
+            (
+                self.scaler.as_ref().is_some_and(|scaler| matches!(scaler.rule, Rule::Adaptive(_)))
+                    && self.bounds == (0..=MAX_WORKERS),
+                "scaler",
+                "an adaptive scaler needs `bounds`",
+            ),
             (bad_option.is_some(), "options", bad_option.unwrap_or_default()),
         ];
         match faults.into_iter().find(|(at_fault, ..)| *at_fault) {
@@ -182,9 +203,9 @@ impl<W> PoolBuilder<W> {
     }
 }
 
-/// One of `parts` equal parts of `period`.
-fn share(period: Duration, parts: usize) -> Duration {
-    u64::try_from(period.as_nanos().div_ceil(parts as u128)).map_or(Duration::MAX, Duration::from_nanos)
+pub(super) fn start_interval((jobs, period): (usize, Duration)) -> Result<Duration, StartError> {
+    let problem = "the jobs and the period must be above zero".to_owned();
+    spacing(jobs, period).ok_or(StartError::Invalid { setting: "rate_limit", problem })
 }
 
 impl<W> fmt::Debug for PoolBuilder<W> {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::channel::oneshot;
 
+use super::builder::start_interval;
 use super::{Completion, Pool};
 use crate::engine::{Claim, Engine, Target};
 use crate::error::{Cause, SizeError, StartError};
@@ -69,6 +70,21 @@ impl<W> Pool<W> {
     pub fn set_capacity(&self, jobs: usize) {
         self.engine.control.set_capacity(jobs);
     }
+
+    /// Sets or changes the [rate limit](crate::PoolBuilder::rate_limit), also for the jobs that wait.
+    ///
+    /// # Errors
+    ///
+    /// If `jobs` or `period` is zero. The limit then stays as it was.
+    pub fn set_rate_limit(&self, jobs: usize, period: Duration) -> Result<(), StartError> {
+        self.engine.control.set_start_interval(Some(start_interval((jobs, period))?));
+        Ok(())
+    }
+
+    /// Ends the [rate limit](crate::PoolBuilder::rate_limit), also for the jobs that wait.
+    pub fn lift_rate_limit(&self) {
+        self.engine.control.set_start_interval(None);
+    }
 }
 
 /// # Pausing and ending
@@ -79,7 +95,7 @@ impl<W> Pool<W> {
 impl<W: 'static> Pool<W> {
     /// Starts no job until [`resume`](Self::resume). Running jobs go on, and new ones are accepted.
     pub fn pause(&self) {
-        self.engine.status.pause();
+        self.engine.jobs.pause();
     }
 
     /// Ends a pause.

@@ -6,6 +6,7 @@ mod context;
 mod control;
 mod handle;
 mod job_builder;
+mod overload;
 mod reply;
 mod settings;
 mod spinning;

@@ -46,7 +46,7 @@ impl<W> PoolBuilder<W> {
         self
     }
 
-    /// Lets a function decide the size.
+    /// Lets a function decide the size, or has the pool [find it](Scaler::adaptive).
     pub fn scaler(mut self, scaler: Scaler) -> Self {
         self.scaler = Some(scaler);
         self

@@ -1,9 +1,11 @@
-//! The containers in which ready jobs wait. Each has its own lock, and knows nothing of the pool.
+//! The containers in which ready jobs wait. They know nothing of the pool.
 
+mod fair;
 mod fifo;
 mod mailbox;
 mod ranked;
 
+pub(crate) use fair::{Charge, FairQueue, Lane};
 pub(crate) use fifo::{Enqueue, Messages};
 pub(crate) use mailbox::{Mailbox, Popped};
 pub(crate) use ranked::{Rank, RankedQueue, Top};

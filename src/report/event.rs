@@ -52,6 +52,17 @@ pub enum Event {
     Closed(Cause),
     /// This listener was too slow, and missed so many events.
     Missed(u64),
+    /// Jobs have waited too long for a while, and the pool begins to [shed](crate::PoolBuilder::shed_after) them.
+    Overloaded,
+    /// Jobs start promptly again, or none waits.
+    OverloadEnded {
+        /// How many jobs were shed since it began.
+        shed: u64,
+    },
+    /// The [breaker](crate::PoolBuilder::breaker) opened, and holds jobs back.
+    BreakerOpened,
+    /// A job succeeded, and the breaker lets the others go.
+    BreakerClosed,
 }
 
 /// Why a worker retired.

@@ -15,6 +15,8 @@ pub struct JobInfo {
     pub id: Option<Arc<str>>,
     /// Its [category](crate::JobOptions::category).
     pub category: Option<Arc<str>>,
+    /// Its [tenant](crate::JobOptions::tenant).
+    pub tenant: Option<Arc<str>>,
     /// Its [priority](crate::JobOptions::priority).
     pub priority: i32,
     /// When its [deadline](crate::JobOptions::deadline) passes.
@@ -40,6 +42,7 @@ impl JobInfo {
             message_type,
             id: None,
             category: None,
+            tenant: None,
             priority: 0,
             deadline: None,
             state,

@@ -34,6 +34,15 @@ pub struct Stats {
     pub restarts: u64,
     /// Dead letters so far.
     pub dead_letters: u64,
+    /// Jobs that were [shed](crate::PoolBuilder::shed_after). They count as `failed` too, or as `refused` if their
+    /// senders still waited for room.
+    pub shed: u64,
+    /// Whether the pool sheds jobs just now.
+    pub overloaded: bool,
+    /// Whether the [breaker](crate::PoolBuilder::breaker) holds jobs back.
+    pub breaker_open: bool,
+    /// The [tenants](crate::PoolBuilder::tenants) whose jobs are queued or run, or have only just done so.
+    pub tenants: usize,
 }
 
 /// The counts of one [category](crate::JobOptions::category) of jobs.

@@ -10,9 +10,10 @@ use std::time::Duration;
 use actix::dev::{EnvelopeProxy, MessageResponse, OneshotSender};
 use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context, Handler, Message, WrapFuture};
 
-use super::duties::{Duties, follow_scaler};
+use super::duties::Duties;
 use super::home::Home;
 use super::inlet::Inlet;
+use super::scaling::follow_scaler;
 use crate::engine::{Config, Engine, Target, Terms, WhenFull};
 use crate::error::StartError;
 use crate::guard::{Guarded, contain};

@@ -11,10 +11,8 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use super::home::Home;
 use super::threads::{StartWorker, Threads};
 use crate::clock::{Alarm, earliest};
-use crate::engine::{Command, Engine, GRACE, Target};
+use crate::engine::{Command, Engine, GRACE};
 use crate::error::Cause;
-use crate::guard::{Guarded, catch};
-use crate::policy::Scaler;
 
 /// The least time between two showings of the stats to the observer.
 const OBSERVER_PAUSE: Duration = Duration::from_millis(50);
@@ -157,30 +155,5 @@ impl Drop for Duties {
         // The engine outlives us in every handle, where our runtime or our waker would keep descriptors open.
         self.engine.jobs.set_runtime(None);
         self.take_commands(&mut Context::from_waker(std::task::Waker::noop()));
-    }
-}
-
-/// Asks the user's scaler for the size once every period, until the pool closes.
-pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scaler>) {
-    loop {
-        engine.control.sleep(scaler.period).await;
-        if engine.status.closed_by().is_some() {
-            return;
-        }
-        let stats = engine.control.stats();
-        let size = match catch(|| (scaler.size)(stats)).map(Guarded::new) {
-            Ok(mut answer) => {
-                std::future::poll_fn(|cx| {
-                    catch(|| answer.as_mut().poll(cx))
-                        .map_or_else(|panic| Poll::Ready(Err(panic)), |size| size.map(Ok))
-                })
-                .await
-            }
-            Err(panic) => Err(panic),
-        };
-        match size {
-            Ok(size) => drop(engine.control.resize(Target::Near(size))),
-            Err(panic) => engine.status.log_panic("the scaler", &panic),
-        }
     }
 }

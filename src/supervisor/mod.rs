@@ -6,6 +6,7 @@ mod event_loop;
 mod home;
 mod host;
 mod inlet;
+mod scaling;
 mod threads;
 
 pub use actor::PoolSupervisor;

@@ -40,10 +40,7 @@ impl Ageing {
         }
         let lifetime_ends = config.clock.after(config.max_lifetime);
         let is_timed = lifetime_ends.is_some() || idle_limit != Duration::MAX;
-        let allows_runs = !is_timed
-            && jobs_left == usize::MAX
-            && config.stuck_after.is_none()
-            && engine.config.start_interval.is_none();
+        let allows_runs = !is_timed && jobs_left == usize::MAX && config.stuck_after.is_none();
         Self {
             allows_runs,
             is_timed,

@@ -239,7 +239,7 @@ impl WorkerLoop {
             self.step_aside();
             if self.runner.current.worker.engine.jobs.is_owed_by(&self.runner.current.handle) {
                 // Its turn under the rate limit will come with a wake-up. Anything else is a race.
-                return self.runner.current.worker.engine.config.start_interval.is_none();
+                return !self.runner.current.worker.engine.status.is_rate_limited();
             }
             self.depart();
             return self.life.exit.is_none();

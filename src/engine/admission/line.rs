@@ -5,18 +5,20 @@
 //!    side writes before it reads, so one of them sees the other.
 //! 3. Serving accepts the job on its sender's behalf. So jobs enter in the order in which they were
 //!    sent, whether or not their futures are polled, and a dropped future takes no room with it.
-//! 4. Room to wait goes to the first in line. A free worker goes to the first whose job could start.
+//! 4. Room to wait goes to the first in line, or with tenants to each in turn that holds less than its part. A
+//!    free worker goes to the first whose job could start.
 //! 5. One thread serves at a time, and looks again under the lock before it stops.
 //! 6. A large pool lets room gather for a millisecond, or until a worker is idle. Otherwise it would
 //!    wake its sender for every job.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::task::AtomicWaker;
 
-use super::room::Claims;
+use super::room::{Asker, Claims, Room};
 use super::waiting::{Sender, WaitingSenders};
 use super::{Admission, Admitted};
 use crate::engine::gates::Obstacle;
@@ -156,11 +158,26 @@ impl Admission {
 
     /// Step 4. Also says whether it is for a free worker.
     fn next_with_room(&self, queue: &mut AdmissionQueue, first: u64) -> Option<(u64, bool)> {
-        let room = self.room(Claims { reserved: queue.reserved, tolerated: 0 });
-        if let (1.., to_wait) =
-            room.for_job(|| self.check_start(&queue.entering, queue.waiting.needs(first)).is_ok(), true)
-        {
-            return Some((first, to_wait == 0));
+        let AdmissionQueue { waiting, entering, reserved, .. } = queue;
+        let room_of = |by| self.room(Claims { reserved: *reserved, tolerated: 0, by });
+        let in_room =
+            |room: Room, needs| match room.for_job(|| self.check_start(entering, needs).is_ok(), true) {
+                (0, _) => None,
+                (_, to_wait) => Some(to_wait == 0),
+            };
+        let mut room = room_of(Asker::Newcomer);
+        if self.queues.has_tenants() && room.to_wait + room.to_start > 0 {
+            let answer = Cell::new(None);
+            let has_room = |needs: Needs| {
+                answer.set(in_room(room_of(Asker::Tenant(needs.tenant)), needs));
+                answer.get().is_some()
+            };
+            if let Some(turn) = waiting.next_of_tenants(has_room) {
+                return Some((turn, answer.get()?));
+            }
+            room = room_of(Asker::Full);
+        } else if let Some(for_free_worker) = in_room(room, waiting.needs(first)) {
+            return Some((first, for_free_worker));
         }
         if room.awaits_turn {
             let due = self.queues.turn_is_due().err().unwrap_or_else(|| Some(self.config.clock.now()));
@@ -234,10 +251,11 @@ impl Admission {
     /// Gives a job whose time in line is up a moment more, if it only waits for the thread that is serving.
     #[must_use]
     pub(crate) fn reprieve(&self, job: &Arc<JobRecord>) -> bool {
-        let queue = self.queue.lock();
+        let (mut queue, tenant) = (self.queue.lock(), job.options.tenant().id);
+        let in_line = self.in_line_with(&mut queue, tenant);
         let could_start = || self.check_start(&queue.entering, job.options.needs()).is_ok();
-        let room = || self.room(Claims { reserved: queue.reserved, tolerated: 0 });
-        let has_room = queue.serving && room().suffices(queue.waiting.len(), could_start);
+        let room = || self.room(Claims { reserved: queue.reserved, tolerated: 0, by: Asker::Tenant(tenant) });
+        let has_room = queue.serving && room().suffices(in_line, could_start);
         let mut state = job.state.lock();
         let reprieved = has_room && state.extras.as_ref().is_some_and(|extras| extras.turn.is_some());
         self.timers.set_for_phase(job, &mut state, self.config.clock.after(GATHER).filter(|_| reprieved));

@@ -5,6 +5,7 @@
 
 mod line;
 mod room;
+mod tenants;
 mod waiting;
 
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) use line::Answered;
 
 use self::line::AdmissionQueue;
-use self::room::Claims;
+use self::room::{Asker, Claims};
 use crate::engine::config::Config;
 use crate::engine::gates::Gates;
 use crate::engine::queues::Queues;
@@ -104,9 +105,11 @@ impl Admission {
     pub(super) fn admit_quickly(&self, wanted: usize, terms: Terms) -> Option<Admitted> {
         let counts = self.status.jobs();
         let word = counts.word();
+        // In a pool that is half empty, no tenant has more than its part.
+        let capacity = self.status.capacity() >> u8::from(self.queues.has_tenants());
         let plain_sailing = !word
             .has(AdmissionWord::CLOSED | AdmissionWord::DRAINING | AdmissionWord::CONTENDED)
-            && (!terms.bounded || counts.live_at_most(word) + wanted as u64 <= self.status.capacity() as u64);
+            && (!terms.bounded || counts.live_at_most(word) + wanted as u64 <= capacity as u64);
         let first = plain_sailing.then(|| counts.accept(word, wanted))??;
         Some(Admitted { first, count: wanted, for_free_worker: false })
     }
@@ -138,7 +141,8 @@ impl Admission {
                 }
                 self.room_behind_line(queue, needs, tolerated)
             } else {
-                self.room(Claims { reserved: 0, tolerated }).for_job(|| true, false)
+                self.room(Claims { reserved: 0, tolerated, by: Asker::Tenant(needs.tenant) })
+                    .for_job(|| true, false)
             };
             let count = Some(wanted.min(room)).filter(|count| *count > 0).ok_or(Refusal::Full)?;
             if let Some(first) = counts.accept(word, count) {

@@ -2,12 +2,15 @@
 //!
 //! Any job has room if fewer than `capacity` wait. Failing that, one that could start at once has room if a worker
 //! is free for it, which shows in the counts as `live < capacity + places`.
+//!
+//! With tenants, each meets a smaller capacity, which depends on how many jobs of others wait.
 
 use super::Admission;
 use super::line::AdmissionQueue;
 use crate::engine::gates::Obstacle;
-use crate::engine::status::Counts;
-use crate::job::Needs;
+use crate::engine::status::{Counts, flag};
+use crate::job::{Needs, TenantId};
+use crate::policy::capacity_for_tenant;
 
 /// What counts against the room, or for it, besides the jobs.
 #[derive(Clone, Copy)]
@@ -16,6 +19,17 @@ pub(super) struct Claims {
     pub(super) reserved: usize,
     /// Jobs beyond the capacity that are not to be dropped for this one.
     pub(super) tolerated: usize,
+    pub(super) by: Asker,
+}
+
+/// Who asks for room. Without tenants it makes no difference.
+#[derive(Clone, Copy)]
+pub(super) enum Asker {
+    Tenant(TenantId),
+    /// One that holds none of it.
+    Newcomer,
+    /// One that may have no more of it, but may have a worker that is free.
+    Full,
 }
 
 #[derive(Clone, Copy)]
@@ -64,8 +78,24 @@ impl Admission {
         }
     }
 
-    fn room_by(&self, counts: Counts, Claims { reserved, tolerated }: Claims) -> Room {
-        let (workers, capacity) = (&self.workers, self.status.capacity().saturating_add(tolerated));
+    /// The capacity as the asker meets it. Reserved places are the unnamed tenant's.
+    fn capacity_for(&self, asker: Asker, capacity: usize, waiting: usize, reserved: usize) -> usize {
+        match asker {
+            Asker::Tenant(tenant) if self.queues.has_tenants() => {
+                let (mut own, mut others) = self.gates.holdings(tenant);
+                *if tenant == TenantId::default() { &mut own } else { &mut others } += reserved;
+                // A job that is on its way counts against the asker, but does not cost it its first place.
+                let first_place = if own == 0 { capacity.min(waiting + reserved + 1) } else { 0 };
+                capacity_for_tenant(capacity, others).max(first_place)
+            }
+            Asker::Full if self.queues.has_tenants() => 0,
+            _ => capacity,
+        }
+    }
+
+    fn room_by(&self, counts: Counts, Claims { reserved, tolerated, by }: Claims) -> Room {
+        let (workers, whole) = (&self.workers, self.status.capacity().saturating_add(tolerated));
+        let capacity = self.capacity_for(by, whole, counts.waiting, reserved);
         let to_wait = capacity.saturating_sub(counts.waiting + reserved);
         // Read on both sides, since a retiring worker that is unavailable adds to the places too.
         let unavailable = workers.unavailable();
@@ -79,12 +109,15 @@ impl Admission {
             (room, counts.waiting + reserved <= cannot_start)
         };
         let (mut to_start, mut none_is_ready) = in_all(0);
-        let rate_limited = self.config.start_interval.is_some();
+        let rate_limited = self.status.is_rate_limited();
         let worth_a_search = to_wait == 0 && free > 0 && (workers.idle_count() > 0 || workers.may_grow());
         if worth_a_search && (to_start == 0 || (rate_limited && !none_is_ready)) {
             (to_start, none_is_ready) = in_all(self.queues.stalled());
         }
-        let for_one_alone = capacity == 0 && counts.waiting + reserved == 0 && to_start > 0;
+        let for_one_alone = whole == 0 && counts.waiting + reserved == 0 && to_start > 0;
+        if self.status.has(flag::BREAKER_OPEN) {
+            to_start = 0;
+        }
         let has_next_turn = rate_limited && to_start > 0 && none_is_ready;
         if rate_limited {
             to_start = usize::from(has_next_turn && self.queues.turn_is_due().is_ok());
@@ -92,7 +125,7 @@ impl Admission {
         Room { to_wait, to_start, for_one_alone, awaits_turn: has_next_turn && to_start == 0 }
     }
 
-    /// As [`Room::for_job`], for a sender who does not join the line, and so leaves room for all who are in it.
+    /// As [`Room::for_job`], for a sender who does not join the line, and so leaves room for all of its tenant who are in it.
     /// There is none while a job of its key is in line.
     pub(super) fn room_behind_line(
         &self,
@@ -103,8 +136,9 @@ impl Admission {
         if queue.has_key(needs.key) {
             return (0, 0);
         }
-        let mut room = self.room(Claims { reserved: queue.reserved, tolerated });
-        let in_line = queue.waiting.len();
+        let mut room =
+            self.room(Claims { reserved: queue.reserved, tolerated, by: Asker::Tenant(needs.tenant) });
+        let in_line = self.in_line_with(queue, needs.tenant);
         if in_line > 0 {
             let free_workers =
                 if in_line < room.to_wait { 0 } else { room.to_start.saturating_sub(room.to_wait) };
@@ -113,6 +147,14 @@ impl Admission {
             (room.to_wait, room.for_one_alone) = (room.to_wait.saturating_sub(in_line), false);
         }
         room.for_job(|| self.check_start(&queue.entering, needs).is_ok(), needs != Needs::default())
+    }
+
+    /// How many senders in line want the same room as one of this tenant.
+    pub(super) fn in_line_with(&self, queue: &mut AdmissionQueue, tenant: TenantId) -> usize {
+        match queue.waiting.len() {
+            1.. if self.queues.has_tenants() => queue.waiting.senders_of(tenant),
+            all => all,
+        }
     }
 
     /// Gives `Err(None)` for a job that cannot count on a free worker, whatever obstacle falls: it is yet to be made,
@@ -134,7 +176,8 @@ impl Admission {
     fn hurdles(&self, needs: Needs) -> impl Iterator<Item = Obstacle> {
         let worker_of = |key| self.gates.usual_worker(key).map_or(Obstacle::NoWorker(key), Obstacle::Worker);
         let worker = needs.key.filter(|_| self.config.key_affinity).map(worker_of);
-        [needs.limit.map(Obstacle::Limit), needs.key.map(Obstacle::Key), worker].into_iter().flatten()
+        let tenant = needs.is_capped.then_some(Obstacle::Tenant(needs.tenant));
+        [tenant, needs.limit.map(Obstacle::Limit), needs.key.map(Obstacle::Key), worker].into_iter().flatten()
     }
 
     pub(super) fn stands(&self, entering: &[(u64, Obstacle)], obstacle: Obstacle) -> bool {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use futures::task::AtomicWaker;
 
+use super::tenants::TenantLine;
 use crate::engine::gates::Obstacle;
-use crate::job::{JobRecord, Key, Needs, TimerKey};
+use crate::job::{JobRecord, Key, Needs, TenantId, TimerKey};
 
 pub(super) enum Sender {
     Job(Arc<JobRecord>),
@@ -30,6 +31,8 @@ pub(super) struct WaitingSenders {
     candidates: BTreeSet<u64>,
     blocked: HashMap<Obstacle, BTreeSet<u64>>,
     by_key: HashMap<Key, BTreeSet<u64>>,
+    /// Those that are the first of their keys. Made when it is first needed.
+    by_tenant: Option<TenantLine>,
 }
 
 impl WaitingSenders {
@@ -70,12 +73,37 @@ impl WaitingSenders {
         let Some(Waiter { needs, blocked_by: None, .. }) = self.by_turn.get(&turn) else { return };
         if needs.key.is_none_or(|key| self.by_key[&key].first() == Some(&turn)) {
             self.candidates.insert(turn);
+            self.by_tenant.iter_mut().for_each(|line| line.add(needs.tenant, turn));
         }
+    }
+
+    pub(super) fn senders_of(&mut self, tenant: TenantId) -> usize {
+        self.tenant_line().0.senders_of(tenant)
+    }
+
+    /// The first sender of the next tenant that has room for its job.
+    pub(super) fn next_of_tenants(&mut self, has_room: impl Fn(Needs) -> bool) -> Option<u64> {
+        let (line, by_turn) = self.tenant_line();
+        line.find(|turn| has_room(by_turn[&turn].needs))
+    }
+
+    fn tenant_line(&mut self) -> (&mut TenantLine, &BTreeMap<u64, Waiter>) {
+        let sorted = || {
+            let mut line = TenantLine::default();
+            for (turn, Waiter { needs, .. }) in &self.by_turn {
+                if needs.key.is_none_or(|key| self.by_key[&key].first() == Some(turn)) {
+                    line.add(needs.tenant, *turn);
+                }
+            }
+            line
+        };
+        (self.by_tenant.get_or_insert_with(sorted), &self.by_turn)
     }
 
     pub(super) fn remove(&mut self, turn: u64) -> Option<Waiter> {
         let waiter = self.by_turn.remove(&turn)?;
         self.candidates.remove(&turn);
+        self.by_tenant.iter_mut().for_each(|line| line.remove(waiter.needs.tenant, turn));
         waiter.blocked_by.map(|obstacle| remove_from(&mut self.blocked, obstacle, turn));
         if let Some(next) = waiter.needs.key.and_then(|key| remove_from(&mut self.by_key, key, turn)) {
             self.reconsider(next);

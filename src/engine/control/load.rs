@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::Control;
 use crate::clock::{earliest, later};
 use crate::engine::status::flag;
+use crate::policy::Load;
 use crate::report::Retirement;
 use crate::worker_set::{Demand, Role, WorkerSet};
 
@@ -17,10 +18,10 @@ impl Control {
         let mut ready = counts.waiting.saturating_sub(self.gates.held());
         if self.status.has(flag::PAUSED) {
             ready = 0;
-        } else if self.config.start_interval.is_some() {
+        } else if self.status.is_rate_limited() {
             ready = ready.min(1);
         }
-        let excess = (counts.live + self.workers.unavailable()).saturating_sub(self.status.capacity());
+        let excess = (counts.live + self.workers.unavailable()).saturating_sub(self.queues.full_at());
         let mut busy = counts.running() + self.workers.unavailable();
         if set.tally.stuck > 0 {
             busy += set.ids_where(|id, member| member.stuck && !self.workers.slot(id).is_busy()).len();
@@ -28,8 +29,16 @@ impl Control {
         Demand { busy, ready, excess }
     }
 
+    /// For the adaptive scaler.
+    pub(crate) fn load(&self) -> Load {
+        let set = self.set.lock();
+        let (Demand { busy, ready, .. }, bounds) = (self.demand(&set), set.limits.bounds);
+        Load { size: set.tally.size, wanted: busy + ready, bounds: (bounds.min, bounds.max) }
+    }
+
     /// Grows and shrinks with the load, and says when to look again.
     pub(crate) fn follow_load(&self) -> Option<Instant> {
+        self.status.announce();
         self.catch_up();
         self.queues.clear_descriptions();
         self.change(|set| {
@@ -40,7 +49,7 @@ impl Control {
             let (regular, overflow) = set.limits.growth(&set.tally, demand);
             set.set_size(set.tally.size + regular, |_| false);
             // One that finds no job it may take leaves at once, and would be added again without end.
-            if overflow > 0 && self.config.start_interval.is_none() && self.queues.has_shared_work() {
+            if overflow > 0 && !self.status.is_rate_limited() && self.queues.has_shared_work() {
                 (0..overflow).for_each(|_| _ = set.add(Role::Overflow));
             }
             // A close must finish the accepted jobs, even if it finds no workers.

@@ -123,7 +123,7 @@ impl Control {
         let supply = set.tally.supply.saturating_sub(set.tally.stuck);
         let grows_past = match (elastic, overflow) {
             (0, 0) => usize::MAX,
-            (0, _) => supply.saturating_add(self.status.capacity()),
+            (0, _) => supply.saturating_add(self.queues.full_at()),
             _ => supply,
         };
         Supply { places: set.tally.places + headroom, grows_past }
@@ -144,7 +144,14 @@ impl Control {
     pub(crate) fn stats(&self) -> Stats {
         let tally = self.set.lock().tally;
         let (jobs, idle) = (self.status.job_stats(), self.workers.idle_count().min(tally.workers));
-        Stats { workers: tally.workers, size: tally.size, idle, stuck: tally.stuck, ..jobs }
+        Stats {
+            workers: tally.workers,
+            size: tally.size,
+            idle,
+            stuck: tally.stuck,
+            tenants: self.queues.tenant_count(),
+            ..jobs
+        }
     }
 
     /// Shows the stats to the meter, if there is one.
@@ -181,6 +188,12 @@ impl Control {
             Timer::FollowUp(waited) => self.workers.check_claims(waited, || self.queues.has_shared_work()),
             Timer::Room(delayed) => self.jobs.reconsider_line(delayed),
             Timer::Rate => self.queues.tend_rate_line(true),
+            Timer::Tenants => {
+                self.queues.end_rests();
+                self.jobs.made_progress();
+            }
+            Timer::Breaker => self.jobs.call_probe(),
+            Timer::Shed => self.jobs.shed_overdue(),
             Timer::Lease(lease) => drop(self.dismiss(lease)),
             Timer::Abort => {
                 self.abort(Cause::Requested);

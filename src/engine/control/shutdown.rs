@@ -106,6 +106,7 @@ impl Control {
         self.make_due_shrinks();
         self.timers.close();
         self.observe();
+        self.status.announce();
         self.status.emit(Event::Closed(self.status.cause()));
         let mut ending = self.ending.lock();
         ending.announced = true;

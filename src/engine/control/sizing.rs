@@ -1,6 +1,7 @@
-//! The changes of size that users ask for.
+//! The changes of size, capacity and rate that users ask for.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::channel::oneshot;
 
@@ -91,6 +92,12 @@ impl Control {
 
     pub(crate) fn set_capacity(&self, capacity: usize) {
         self.change(|_| self.status.set_capacity(capacity));
+        self.jobs.made_progress();
+        self.status.notify_supervisor();
+    }
+
+    pub(crate) fn set_start_interval(&self, interval: Option<Duration>) {
+        self.queues.set_start_interval(interval);
         self.jobs.made_progress();
         self.status.notify_supervisor();
     }

@@ -2,6 +2,8 @@
 //!
 //! No permit waits for one worker while another could use it. So a job that only one worker may take asks when
 //! that worker gets to it. If it is handed a permit, that is only *lent*, until the worker turns out to be busy.
+//!
+//! With tenants, the fair queue decides who is next. Jobs wait there, and take a permit only as they start.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -12,6 +14,17 @@ use crate::engine::status::flag;
 use crate::job::{JobRecord, Phase};
 use crate::queue::Rank;
 use crate::sync::SeqCst;
+
+/// The answer to a job that asks for a permit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[must_use]
+pub(crate) enum Permit {
+    Granted,
+    /// The job waits for one here, or has ended.
+    Held,
+    /// The job is to go to the fair queue, and ask again when it starts.
+    Later,
+}
 
 pub(super) struct Limit {
     most: usize,
@@ -40,18 +53,21 @@ impl Limit {
     }
 }
 
-fn rank(job: &JobRecord) -> Rank {
+pub(super) fn rank(job: &JobRecord) -> Rank {
     (Reverse(job.options.priority), job.number())
 }
 
 impl Gates {
     /// Gives a job a permit, or holds it until there is one. It takes the permit of a less urgent or younger job
     /// that is still queued.
-    #[must_use]
-    pub(crate) fn acquire(&self, job: &Arc<JobRecord>, limit: usize, starts: bool) -> bool {
-        let (mut limit, rank) = (self.limits[limit].lock(), rank(job));
+    pub(crate) fn acquire(&self, job: &Arc<JobRecord>, index: usize, starts: bool) -> Permit {
+        let (mut limit, rank) = (self.limits[index].lock(), rank(job));
         if job.has_ended() {
-            return false;
+            return Permit::Held;
+        }
+        let has_none_to_take = || limit.free() == 0 && !limit.holders.contains_key(&rank);
+        if self.queues.is_shared_fairly(job) && (!starts || has_none_to_take()) {
+            return Permit::Later;
         }
         if self.take_permit_back(&mut limit, rank).is_none() && limit.free() == 0 {
             let mut less_urgent = limit.holders.range(rank..).rev().filter(|(_, holder)| !holder.has_started);
@@ -61,15 +77,33 @@ impl Gates {
             let (held_rank, held) = recalled.unwrap_or((rank, Arc::clone(job)));
             let mut state = held.state.lock();
             if state.phase == Phase::Waiting {
-                self.set_held(&mut state, true);
+                self.set_held(&held, &mut state, true);
             }
             limit.behind.insert(held_rank, Arc::clone(&held));
             if !permitted {
-                return false;
+                return Permit::Held;
             }
         }
         limit.holders.insert(rank, Holder { job: Arc::clone(job), has_started: starts, lent_to: None });
-        true
+        self.queues.set_free_permits(index, limit.free());
+        Permit::Granted
+    }
+
+    /// The pool has begun to share fairly. Takes back the permits of jobs that have not started, and gives the jobs
+    /// that waited for one.
+    #[must_use]
+    pub(crate) fn hand_permits_to_tenants(&self) -> Vec<Arc<JobRecord>> {
+        let mut jobs = Vec::new();
+        for (index, limit) in self.limits.iter().enumerate() {
+            let mut limit = limit.lock();
+            let unstarted = limit.holders.iter().filter(|(_, holder)| !holder.has_started);
+            for rank in Vec::from_iter(unstarted.map(|(rank, _)| *rank)) {
+                self.take_permit_back(&mut limit, rank);
+            }
+            jobs.extend(std::mem::take(&mut limit.behind).into_values());
+            self.queues.set_free_permits(index, limit.free());
+        }
+        jobs
     }
 
     /// Takes a job out of its queue. Not once the pool has halted: the stop may have searched the gates already.
@@ -86,10 +120,12 @@ impl Gates {
 
     /// Ends a job's hold on a permit, or its wait for one, and gives the job that has it now.
     #[must_use]
-    pub(crate) fn release(&self, job: &JobRecord, limit: usize) -> Option<Arc<JobRecord>> {
-        let mut limit = self.limits[limit].lock();
+    pub(crate) fn release(&self, job: &JobRecord, index: usize) -> Option<Arc<JobRecord>> {
+        let mut limit = self.limits[index].lock();
         limit.behind.remove(&rank(job));
-        self.pass_on(&mut limit, rank(job))
+        let next = self.pass_on(&mut limit, rank(job));
+        self.queues.set_free_permits(index, limit.free());
+        next
     }
 
     fn pass_on(&self, limit: &mut Limit, from: Rank) -> Option<Arc<JobRecord>> {
@@ -118,10 +154,11 @@ impl Gates {
     #[must_use]
     pub(crate) fn reclaim(&self, worker: usize) -> Vec<Arc<JobRecord>> {
         let mut permitted = Vec::new();
-        for mut limit in self.limits.iter().map(|limit| limit.lock()) {
+        for (index, mut limit) in self.limits.iter().map(|limit| limit.lock()).enumerate() {
             let lent = limit.holders.iter().filter(|(_, holder)| holder.lent_to == Some(worker));
             for rank in Vec::from_iter(lent.map(|(rank, _)| *rank)) {
                 permitted.extend(self.pass_on(&mut limit, rank));
+                self.queues.set_free_permits(index, limit.free());
             }
         }
         permitted
@@ -130,6 +167,7 @@ impl Gates {
 
 #[cfg(test)]
 mod tests {
+    use super::Permit::{Granted, Held};
     use crate::engine::fixture::Fixture;
 
     #[test]
@@ -137,7 +175,7 @@ mod tests {
         let fixture = Fixture::new(1, |config| config.category_limits.push(("db".into(), 1)));
         let (gates, jobs) =
             (&fixture.gates, [0, 0, 1].map(|priority| fixture.job(|options| options.priority = priority)));
-        assert_eq!(jobs.each_ref().map(|job| gates.acquire(job, 0, true)), [true, false, false]);
+        assert_eq!(jobs.each_ref().map(|job| gates.acquire(job, 0, true)), [Granted, Held, Held]);
         assert_eq!((gates.held(), gates.release(&jobs[0], 0).map(|job| job.number())), (2, Some(3)));
         assert!(gates.reclaim(0).is_empty());
         gates.lend(&jobs[2], 0, 0);

@@ -45,7 +45,8 @@ impl Jobs {
             }
             let excess = self.status.jobs().read().waiting.saturating_sub(self.status.capacity());
             // The dropped job's hooks may send, which drops the next.
-            let drop_oldest = || self.gates.oldest().map(|job| self.end_waiting(&job, JobError::Dropped));
+            let drop_oldest =
+                || self.gates.oldest(needs.tenant).map(|job| self.end_waiting(&job, JobError::Dropped));
             if nest(&DROPS_RUNNING, drop_oldest).flatten().ok_or(Refusal::Full)? {
                 tolerated.get_or_insert(excess);
             }
@@ -116,12 +117,16 @@ impl Jobs {
             state.extras().deadline_timer = self.timers.set(deadline, Timer::Deadline(Arc::clone(job)));
         }
         self.set_phase(job, &mut state, Phase::Waiting, now);
+        self.begin_wait(job, &mut state);
         self.status.stats_changed();
     }
 
     fn wait_for_room(&self, job: &Arc<JobRecord>, limited: bool) {
         let (clock, own) = (&self.config.clock, job.options.rare.as_ref().and_then(|rare| rare.room_timeout));
         let timeout = clock.after(own.unwrap_or(self.config.room_timeout)).filter(|_| limited);
+        if limited {
+            self.begin_wait(job, &mut job.state.lock());
+        }
         self.admission.join(job, earliest(timeout, job.options.deadline(clock)));
         self.serve_line();
     }

@@ -17,6 +17,9 @@ impl Jobs {
     pub(super) fn interrupt(&self, job: &Arc<JobRecord>, attempt: usize, error: JobError) -> bool {
         let may_retry = job.options.cloner().is_some() && job.state.lock().runs(attempt);
         let backoff = may_retry.then(|| self.backoff(job, attempt, Err(&error))).flatten();
+        if self.config.breaker.is_some() && job.state.lock().runs(attempt) {
+            self.tell_breaker(job, Err(&error));
+        }
         let state = job.state.lock();
         let runs = state.runs(attempt);
         if runs {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Jobs;
 use super::order::Route;
 use crate::engine::admission::Admitted;
+use crate::engine::gates::Permit;
 use crate::job::{JobRecord, Phase, State};
 use crate::policy::Overflow;
 use crate::sync::MutexGuard;
@@ -57,12 +58,20 @@ impl Jobs {
         match job.options.limit().filter(|_| asks_now) {
             None => self.enqueue(job, route),
             Some(limit) => {
-                if self.gates.acquire(job, limit, false) {
+                if self.gates.acquire(job, limit, false) != Permit::Held {
                     self.enqueue_permitted(Arc::clone(job), route);
                 }
                 // This job, or one that it has taken the permit from.
                 self.after_holding(job);
             }
+        }
+    }
+
+    /// Queues a job again that a worker has taken and could not start.
+    pub(super) fn requeue(&self, job: &Arc<JobRecord>) {
+        match job.options.limit() {
+            Some(_) => self.pass_limit(job, Route::default()),
+            None => self.enqueue_permitted(Arc::clone(job), Route::default()),
         }
     }
 
@@ -76,6 +85,7 @@ impl Jobs {
                     return;
                 }
                 self.set_phase(job, &mut state, Phase::Waiting, now);
+                self.begin_wait(job, &mut state);
             }
             _ => {}
         }

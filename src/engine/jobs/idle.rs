@@ -38,8 +38,14 @@ impl Jobs {
         self.queues.owes_a_job(&worker.slot)
     }
 
+    pub(crate) fn pause(&self) {
+        self.status.pause();
+        self.note_pause();
+    }
+
     pub(crate) fn resume(&self) {
         if self.status.set(flag::PAUSED, false) {
+            self.note_pause();
             self.status.emit(Event::Resumed);
             self.workers.claim_all();
             self.made_progress();

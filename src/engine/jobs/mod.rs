@@ -5,11 +5,14 @@
 //! | send | `send` | options, the router |
 //! | admit | `admit` | ids, the capacity, overflow |
 //! | hold | `hold` | key, delay, backoff, category |
-//! | order | `order` | priority, age, dispatch, a key's worker |
-//! | start | `start` | rate, permit, deadline, timeout |
+//! | order | `order` | tenants, priority, age, dispatch, a key's worker |
+//! | start | `start` | rate, permit, deadline, breaker, timeout |
 //! | report | `report` | retries, hooks, counts, dead letters |
+//!
+//! Two policies hear of several stages: `shed` of every wait, and `breaker` of every attempt.
 
 mod admit;
+mod breaker;
 mod cancel;
 mod hold;
 mod idle;
@@ -17,6 +20,7 @@ mod order;
 mod report;
 mod reservation;
 mod send;
+mod shed;
 mod start;
 mod stop;
 mod watermark;
@@ -31,6 +35,7 @@ pub(crate) use start::{Attempt, Started};
 pub(crate) use stop::Claim;
 pub(crate) use watermark::Watermark;
 
+use self::shed::Shedding;
 use self::stop::Unstarted;
 use crate::clock::Nanos;
 use crate::engine::admission::Admission;
@@ -56,6 +61,7 @@ pub(crate) struct Jobs {
     admission: Admission,
     ids: DashMap<Arc<str>, Arc<JobRecord>>,
     categories: DashMap<Arc<str>, Arc<Category>>,
+    shedding: Option<Box<Mutex<Shedding>>>,
     unstarted: Mutex<Unstarted>,
     watermarks: Mutex<Vec<Weak<Watermark>>>,
     /// How many running jobs an abort has cancelled.
@@ -84,6 +90,7 @@ impl Jobs {
             admission,
             ids: DashMap::new(),
             categories: DashMap::new(),
+            shedding: config.shed_after.map(|target| Box::new(Mutex::new(Shedding::new(target)))),
             unstarted: Mutex::default(),
             watermarks: Mutex::default(),
             aborted: AtomicUsize::new(0),
@@ -134,7 +141,7 @@ impl Jobs {
         }
         let held =
             to == Phase::BackingOff || (to == Phase::Waiting && (job.options.may_be_held || state.is_held));
-        self.gates.set_held(state, held);
+        self.gates.set_held(job, state, held);
         if let Some(category) = job.options.category() {
             category.stats.lock().count_move(from, to);
         }
@@ -142,6 +149,7 @@ impl Jobs {
         self.timers.cancel(extras.phase_timer.take());
         if to == Phase::Ended {
             self.timers.cancel(extras.deadline_timer.take());
+            extras.wait.take().into_iter().for_each(|wait| self.end_wait(wait));
             extras.watch.take().into_iter().for_each(|watch| watch.abort());
         }
         if matches!(to, Phase::Running | Phase::Ended) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Jobs;
 use crate::engine::queues::Rejected;
+use crate::engine::status::flag;
 use crate::error::JobError;
 use crate::job::{Job, JobRecord, Phase};
 
@@ -39,6 +40,15 @@ impl Jobs {
 
     /// Gives the worker for which the job now waits, if that is only one.
     fn enqueue_with_care(&self, job: &Arc<JobRecord>, route: Route) -> Option<usize> {
+        let worker = self.push_with_care(job, route);
+        // If it has ended on its way, it may lie behind a limit for long, and count as held.
+        if job.options.may_be_held && self.queues.has_tenants() && job.has_ended() {
+            self.queues.remove(job, worker);
+        }
+        worker
+    }
+
+    fn push_with_care(&self, job: &Arc<JobRecord>, route: Route) -> Option<usize> {
         let options = &job.options;
         let key_worker = |key| {
             let known = route.key_worker.filter(|id| self.workers.slot(*id).mailbox.is_open());
@@ -51,7 +61,7 @@ impl Jobs {
         if state.phase != Phase::Waiting {
             return None;
         }
-        self.gates.set_held(&mut state, false);
+        self.gates.set_held(job, &mut state, false);
         (state.is_pinned, state.worker) = (pinned_to.is_some(), pinned_to.unwrap_or_default() as u32);
         let is_retry = state.attempt > 0;
         drop(state);
@@ -65,7 +75,12 @@ impl Jobs {
         }
         // A permit must not wait for one worker, nor out of reach of a more urgent job.
         let has_permit = options.limit().is_some() && options.route().is_none();
-        if options.key.is_some() || options.priority != 0 || is_retry || has_permit {
+        if options.key.is_some()
+            || options.priority != 0
+            || is_retry
+            || has_permit
+            || self.queues.has_tenants()
+        {
             self.push_shared(job);
             return None;
         }
@@ -114,6 +129,20 @@ impl Jobs {
         let unpinned = unpinned.iter().filter_map(Job::record).cloned();
         unpinned.for_each(|job| self.enqueue_permitted(job, Route::default()));
         self.reclaim_permits(worker);
+    }
+
+    /// A job has named a tenant. The first to do so moves the jobs that wait to the fair queue, or it would have to
+    /// wait for them all. One that is on its way elsewhere just then is taken from there as ever.
+    #[cold]
+    pub(super) fn begin_sharing_fairly(&self) {
+        if self.config.users.queue.is_some() || self.status.set(flag::TENANTS, true) {
+            return;
+        }
+        let without_permit = self.gates.hand_permits_to_tenants();
+        self.workers.slots().for_each(|slot| self.evacuate(slot.id, false));
+        self.end_rejected(self.queues.hand_backlog_to_tenants());
+        without_permit.into_iter().for_each(|job| self.enqueue_permitted(job, Route::default()));
+        self.status.notify_supervisor();
     }
 
     #[inline]

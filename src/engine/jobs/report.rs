@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use super::{Attempt, Jobs};
 use crate::clock::Nanos;
-use crate::engine::status::Total;
+use crate::engine::status::{Total, flag};
 use crate::engine::workers::WorkerHandle;
 use crate::error::{Cause, JobError, Refusal};
 use crate::guard::{contain, discard};
@@ -27,18 +27,27 @@ type Outcome<'a> = Result<&'a mut dyn Any, JobError>;
 impl Jobs {
     #[inline]
     pub(crate) fn plain_succeeded(&self, worker: &WorkerHandle) {
+        self.settle_plain(worker);
         self.workers.set_has_job(&worker.slot, false);
         self.status.jobs().succeeded(worker.stripe);
         self.job_moved();
     }
 
     pub(crate) fn plain_failed(&self, worker: &WorkerHandle, job: JobInfo, reason: JobError) {
+        self.settle_plain(worker);
         self.count_if_aborted(&reason);
         let job = JobInfo { state: JobState::Ended, ..job };
         self.status.dead_letter(DeadLetter { reason, job, message: None, reply: None });
         self.workers.set_has_job(&worker.slot, false);
         self.status.jobs().failed(true);
         self.after_failure();
+    }
+
+    #[inline]
+    fn settle_plain(&self, worker: &WorkerHandle) {
+        if let Some(charge) = worker.charge.take() {
+            self.queues.settle(&charge, Some(self.config.clock.stamp()));
+        }
     }
 
     fn after_failure(&self) {
@@ -56,12 +65,19 @@ impl Jobs {
         attempt: Attempt,
         outcome: Outcome<'_>,
     ) -> Option<Arc<JobRecord>> {
-        let Attempt { job, number, began, .. } = attempt;
+        let Attempt { job, number, began, charge, .. } = attempt;
         let (slot, now) = (&*worker.slot, self.stamp(&job));
         if let Some(meter) = &self.config.users.meter {
             self.status.call_hook("metrics", || meter.ran(now.since(began).into()));
         }
         slot.set_running_job(None);
+        if self.config.breaker.is_some() && !worker.is_interrupted() {
+            self.tell_breaker(&job, outcome.as_deref());
+        }
+        if let Some(charge) = &charge {
+            self.queues
+                .settle(charge, Some(if job.options.is_timed { now } else { self.config.clock.stamp() }));
+        }
         let may_retry = job.options.cloner().is_some() && !worker.is_interrupted();
         let backoff = may_retry.then(|| self.backoff(&job, number, outcome.as_deref())).flatten();
         let mut state = job.state.lock();
@@ -121,9 +137,9 @@ impl Jobs {
     ) -> Option<Duration> {
         let failed = outcome.map_or(true, |reply| job.options.is_failure(reply));
         let backoff = || job.options.backoff(outcome, attempt, self.config.clock.stamp());
-        (failed && self.status.stop_error().is_none())
-            .then(|| self.status.call_hook("retry_if", backoff)?)
-            .flatten()
+        let usual = (failed && self.status.stop_error().is_none())
+            .then(|| self.status.call_hook("retry_if", backoff)?)??;
+        self.status.call_hook("retry_after", || job.options.named_delay(outcome)).flatten().or(Some(usual))
     }
 
     /// Ends a running job, or has it back off. `worker` is given if it is the job's own worker that does so.
@@ -205,6 +221,9 @@ impl Jobs {
         error.iter().filter(|_| was == Phase::Running).for_each(|error| self.count_if_aborted(error));
         if was == Phase::Waiting && !is_held {
             self.queues.forget(job, pinned_to);
+        }
+        if self.status.has(flag::BREAKER_OPEN) {
+            self.gates.leave_breaker(job, attempt);
         }
         if is_listed {
             self.gates.unlist(job);

@@ -12,7 +12,7 @@ use crate::engine::admission::Terms;
 use crate::error::{JobError, Refusal, Refused};
 use crate::guard::catch;
 use crate::job::{Category, JobRecord, Listener, Needs, RawOptions, ResolvedOptions, SenderSpan};
-use crate::policy::Dispatch;
+use crate::policy::{Dispatch, Share};
 use crate::queue::Messages;
 use crate::report::{DeadLetter, JobInfo, JobState};
 use crate::sync::Mutex;
@@ -165,6 +165,9 @@ impl Jobs {
         if of_type.is_some() || options.rare.is_some() || config.users.router.is_some() {
             self.resolve_rare(&mut options, of_type, message);
         }
+        if options.tenant.is_some() || config.users.tenants.is_some() {
+            self.resolve_tenant(&mut options);
+        }
         ResolvedOptions {
             is_timed,
             may_be_held: options.may_be_held(|category| config.limit_of(category).is_some()),
@@ -172,7 +175,28 @@ impl Jobs {
             key: options.key,
             priority: options.priority.unwrap_or_default(),
             has_span: false,
+            tenant: options.tenant,
             rare: options.rare,
+        }
+    }
+
+    /// Asks for the tenant's share. A copy of a broadcast is no tenant's.
+    fn resolve_tenant(&self, options: &mut RawOptions) {
+        if !self.queues.has_tenants() {
+            self.begin_sharing_fairly();
+        }
+        let is_broadcast = options.rare.as_ref().is_some_and(|rare| rare.only_on.is_some());
+        if let Some(share_of) = self.config.users.tenants.as_ref().filter(|_| !is_broadcast) {
+            let name = options.tenant.as_ref().map_or("", |tenant| tenant.name());
+            let share = self.status.call_hook("tenants", || share_of(name));
+            match share
+                .ok_or("the tenants function panicked")
+                .and_then(|share| share.problem().map_or(Ok(share), Err))
+            {
+                Ok(share) if options.tenant.is_none() && share == Share::default() => {}
+                Ok(share) => options.tenant.get_or_insert_default().share = share,
+                Err(fault) => options.rare().fault = Some(fault),
+            }
         }
     }
 
@@ -184,10 +208,17 @@ impl Jobs {
         let Some(rare) = &mut options.rare else { return };
         if rare.only_on.is_some() {
             (options.key, rare.key_by, rare.id) = (None, None, None);
+            (options.tenant, rare.tenant_by) = (None, None);
         }
         if let Some(key_of) = &rare.key_by {
             let key = catch(|| key_of(message));
-            (rare.key_by_panicked, options.key) = (key.is_err(), key.unwrap_or_default());
+            rare.fault = key.is_err().then_some("the key_by function panicked");
+            options.key = key.unwrap_or_default();
+        }
+        if let Some(tenant_of) = &rare.tenant_by {
+            let tenant = catch(|| tenant_of(message));
+            rare.fault = rare.fault.or(tenant.is_err().then_some("the tenant_by function panicked"));
+            options.tenant = tenant.unwrap_or_default();
         }
         if rare.deadline.or(rare.delay).is_some() {
             rare.sent = self.config.clock.stamp();

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use super::Jobs;
 use crate::clock::Nanos;
+use crate::engine::gates::Permit;
+use crate::engine::status::flag;
 use crate::engine::workers::WorkerHandle;
 use crate::error::JobError;
 use crate::guard::{contain, discard};
 use crate::job::{Job, JobRecord, Listener, MessageBox, Phase, SenderSpan};
+use crate::queue::Charge;
 
 /// A job that counts as running.
 pub(crate) enum Started {
@@ -23,6 +26,8 @@ pub(crate) struct Attempt {
     pub(crate) number: usize,
     pub(crate) waited: Nanos,
     pub(crate) began: Nanos,
+    /// What its tenant has been charged.
+    pub(super) charge: Option<Charge>,
 }
 
 impl Jobs {
@@ -33,9 +38,9 @@ impl Jobs {
             self.workers.set_unavailable(&worker.slot, false);
             self.made_progress();
         }
-        let turn = match self.config.start_interval {
-            None => None,
-            Some(_) => Some(self.queues.take_turn(&worker.slot)?),
+        let turn = match self.status.is_rate_limited() {
+            false => None,
+            true => Some(self.queues.take_turn(&worker.slot)?),
         };
         let started = self.take_and_start(worker, thorough || turn.is_some());
         turn.inspect(|turn| self.queues.end_turn(turn, started.is_some()));
@@ -51,8 +56,13 @@ impl Jobs {
                     break Started::Plain { number, boxed };
                 }
                 Job::Record(job) => {
-                    if let Some(attempt) = self.start_attempt(worker, job) {
+                    let charge = worker.charge.take();
+                    if let Some(attempt) = self.start_attempt(worker, job, charge) {
                         break Started::Record(attempt);
+                    }
+                    if let Some(charge) = charge {
+                        self.queues.settle(&charge, None);
+                        self.made_progress();
                     }
                 }
             }
@@ -83,13 +93,24 @@ impl Jobs {
         self.status.jobs().started(worker.stripe);
     }
 
-    /// Starts the next attempt, unless the job has ended, now must, or has to wait for a permit.
+    /// Starts the next attempt, unless the job has ended, now must, or has to wait for a permit or the breaker.
     #[inline]
-    fn start_attempt(&self, worker: &WorkerHandle, job: Arc<JobRecord>) -> Option<Attempt> {
+    fn start_attempt(
+        &self,
+        worker: &WorkerHandle,
+        job: Arc<JobRecord>,
+        charge: Option<Charge>,
+    ) -> Option<Attempt> {
         if job.options.rare.is_some() && !self.may_still_start(&job) {
             return None;
         }
-        let (began, mut state) = (self.stamp(&job), job.state.lock());
+        if self.status.has(flag::BREAKER_OPEN) && !self.pass_breaker(&job) {
+            return None;
+        }
+        let began = charge
+            .filter(|_| job.options.is_timed && job.options.rare.is_none())
+            .map_or_else(|| self.stamp(&job), |charge| charge.began);
+        let mut state = job.state.lock();
         if state.phase != Phase::Waiting {
             return None;
         }
@@ -103,8 +124,10 @@ impl Jobs {
         let (slot, was_pinned_to) = (&*worker.slot, state.pinned_to());
         (state.is_pinned, state.worker) = (false, slot.id as u32);
         let (number, waited) = (state.attempt, state.times.waited);
+        let wait = state.extras.as_mut().and_then(|extras| extras.wait.take());
         drop(state);
 
+        wait.into_iter().for_each(|wait| self.end_wait_with_start(wait));
         slot.set_running_job(Some((Arc::clone(&job), number)));
         start_waiters.into_iter().for_each(|waiter| contain(|| _ = waiter.send(true)));
         if let Some(key) =
@@ -120,12 +143,18 @@ impl Jobs {
         if self.status.is_aborted() {
             self.interrupt(&job, number, JobError::Cancelled);
         }
-        Some(Attempt { job, number, waited, began })
+        Some(Attempt { job, number, waited, began, charge })
     }
 
     fn may_still_start(&self, job: &Arc<JobRecord>) -> bool {
-        if job.options.limit().is_some_and(|limit| !self.gates.acquire(job, limit, true)) {
-            self.after_holding(job);
+        let permit =
+            job.options.limit().map_or(Permit::Granted, |limit| self.gates.acquire(job, limit, true));
+        if permit != Permit::Granted {
+            if permit == Permit::Later {
+                self.requeue(job)
+            } else {
+                self.after_holding(job)
+            }
             return false;
         }
         let expired = job.options.expires().is_some_and(|expires| expires <= self.config.clock.stamp());

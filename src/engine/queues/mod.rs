@@ -1,11 +1,13 @@
 //! Queues: where ready jobs wait, in which order, and which one a worker takes next.
 //!
-//! A ready job lies in a worker's mailbox, in a worker's pinned queue, or in the backlog that all share.
+//! A ready job lies in a worker's mailbox, in a worker's pinned queue, or in the backlog that all share. Once the
+//! pool has tenants, it lies in their fair queue instead.
 
 mod own_order;
 mod rate;
 mod route;
 mod take;
+mod tenants;
 mod turns;
 
 use std::cmp::Reverse;
@@ -16,13 +18,14 @@ use crossbeam_utils::CachePadded;
 pub(crate) use route::Rejected;
 
 use self::rate::Rate;
+use self::tenants::Tenants;
 use crate::engine::config::Config;
 use crate::engine::status::Status;
 use crate::engine::timers::Timers;
 use crate::engine::workers::Workers;
 use crate::job::{Job, JobRecord};
 use crate::policy::Order;
-use crate::queue::{Rank, RankedQueue};
+use crate::queue::{FairQueue, Rank, RankedQueue};
 use crate::sync::{AtomicUsize, Mutex, Relaxed};
 
 /// Fewer ended jobs than this may lie in the mailboxes until a worker comes across them.
@@ -37,7 +40,8 @@ pub(crate) struct Queues {
     backlog: CachePadded<RankedQueue>,
     /// The mailbox that senders keep to while every worker is busy.
     favourite: CachePadded<AtomicUsize>,
-    rate: Option<Mutex<Rate>>,
+    tenants: CachePadded<Tenants>,
+    rate: Mutex<Rate>,
     /// Jobs that ended in a mailbox since those were last cleared out.
     ended_in_mailbox: AtomicUsize,
     /// Descriptions that the user's queue holds.
@@ -58,7 +62,8 @@ impl Queues {
             workers: Arc::clone(workers),
             backlog: CachePadded::new(RankedQueue::new()),
             favourite: CachePadded::default(),
-            rate: config.start_interval.map(|interval| Mutex::new(Rate::new(interval, config.clock.now()))),
+            tenants: CachePadded::new(Tenants::new(config)),
+            rate: Mutex::new(Rate::new(config.start_interval)),
             ended_in_mailbox: AtomicUsize::new(0),
             in_user_queue: AtomicUsize::new(0),
         })
@@ -73,15 +78,20 @@ impl Queues {
 
     /// Whether a job waits that any worker may take.
     pub(super) fn has_shared_work(&self) -> bool {
-        !self.backlog.is_empty() || (self.config.steal && self.workers.find_loaded().is_some())
+        !self.backlog.is_empty()
+            || (self.config.steal && self.workers.find_loaded().is_some())
+            || self.with_tenants(FairQueue::has_shared_work)
     }
 
     /// How many pinned jobs have to wait for their worker. It looks at every worker.
     pub(super) fn stalled(&self) -> usize {
-        self.workers.slots().map(|slot| slot.pinned.len().saturating_sub(usize::from(!slot.is_busy()))).sum()
+        let pinned =
+            self.workers.slots().map(|slot| slot.pinned.len().saturating_sub(usize::from(!slot.is_busy())));
+        pinned.sum::<usize>()
+            + self.with_tenants(|queue| queue.stalled(|id| self.workers.slot(id as usize).is_busy()))
     }
 
-    /// Takes a job out of the backlog or a pinned queue, and says whether it was there.
+    /// Takes a job out of any queue but a mailbox, and says whether it was there.
     pub(super) fn remove(&self, job: &JobRecord, pinned_to: Option<usize>) -> bool {
         let rank = self.rank(job.options.priority, job.number());
         let remove =
@@ -91,7 +101,7 @@ impl Queues {
             slot.wake();
             return true;
         }
-        let removed = remove(&self.backlog);
+        let removed = remove(&self.backlog) || self.remove_fairly(job, pinned_to).is_some();
         self.note_leftovers();
         removed
     }
@@ -114,7 +124,12 @@ impl Queues {
     pub(super) fn drain(&self) -> Vec<Job> {
         let of_workers =
             self.workers.slots().flat_map(|slot| slot.pinned.drain().chain(slot.mailbox.drain()));
-        let jobs = self.backlog.drain().chain(of_workers).collect();
+        let jobs = self
+            .backlog
+            .drain()
+            .chain(of_workers)
+            .chain(self.with_tenants(|queue| queue.drain(None)))
+            .collect();
         self.note_leftovers();
         jobs
     }

@@ -2,23 +2,22 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::clock::later;
+use crate::clock::{Nanos, on_schedule};
 use crate::queue::Rank;
 
-/// A turn taken no later than this keeps to the schedule, so coarse timers do not lower the rate.
-const SLACK: Duration = Duration::from_millis(3);
+/// The least time for which a turn is kept for the worker that was called.
+const LEAST_PATIENCE: Nanos = Nanos::new(1_000_000);
 
 #[derive(Default)]
 pub(super) struct Rate {
-    interval: Duration,
-    /// When the next turn is due, or `None` for never.
-    next: Option<Instant>,
-    /// No turn has been taken, so there is no schedule to keep to.
-    fresh: bool,
+    /// Zero while there is no limit.
+    interval: Nanos,
+    /// When the latest turn was due.
+    last: Option<Nanos>,
     /// When the timer that calls the next worker is due.
-    armed: Option<Instant>,
+    armed: Option<Nanos>,
     /// The workers, by the priority of the job that each would start, and then as they came.
     line: BTreeMap<Rank, usize>,
     ranks: HashMap<usize, Rank>,
@@ -29,22 +28,31 @@ pub(super) struct Rate {
 
 /// A turn that was taken, for giving back.
 pub(crate) struct Turn {
-    before: (Option<Instant>, bool),
-    after: Option<Instant>,
+    before: Option<Nanos>,
+    after: Option<Nanos>,
 }
 
 impl Rate {
-    pub(super) fn new(interval: Duration, now: Instant) -> Self {
-        Self { interval, next: Some(now), fresh: true, ..Self::default() }
+    pub(super) fn new(interval: Option<Duration>) -> Self {
+        Self { interval: Nanos::limit(interval.unwrap_or_default()), ..Self::default() }
     }
 
-    pub(super) fn check_due(&self, now: Instant) -> Result<(), Option<Instant>> {
-        if self.fresh || self.next.is_some_and(|next| next <= now) { Ok(()) } else { Err(self.next) }
+    /// The next turn comes this long after the latest. Every worker must ask anew.
+    pub(super) fn set_interval(&mut self, interval: Option<Duration>) {
+        *self = Self { last: self.last.filter(|_| interval.is_some()), ..Self::new(interval) };
+    }
+
+    fn next(&self) -> Option<Nanos> {
+        self.last.map(|last| last.plus(self.interval))
+    }
+
+    pub(super) fn check_due(&self, now: Nanos) -> Result<(), Nanos> {
+        self.next().filter(|next| now < *next).map_or(Ok(()), Err)
     }
 
     /// Takes the turn if it is due and no worker in line has a more urgent job. Or else puts the worker in line,
     /// or takes it out if it has no job, so that no turn is offered to one that cannot use it.
-    pub(super) fn take(&mut self, worker: usize, priority: Option<i32>, now: Instant) -> Option<Turn> {
+    pub(super) fn take(&mut self, worker: usize, priority: Option<i32>, now: Nanos) -> Option<Turn> {
         let arrival = self.leave(worker).map_or(self.arrivals, |(_, arrival)| arrival);
         let rank = (Reverse(priority?), arrival);
         if self.check_due(now).is_err() || self.line.keys().next().is_some_and(|first| first.0 < rank.0) {
@@ -53,16 +61,15 @@ impl Rate {
             self.ranks.insert(worker, rank);
             return None;
         }
-        let before = (self.next, std::mem::take(&mut self.fresh));
-        let on_schedule = self.next.filter(|next| !before.1 && now.duration_since(*next) <= SLACK);
-        (self.next, self.called) = (later(on_schedule.unwrap_or(now), self.interval), None);
-        Some(Turn { before, after: self.next })
+        let turn = Turn { before: self.last, after: Some(on_schedule(self.next(), now)) };
+        (self.last, self.called) = (turn.after, None);
+        Some(turn)
     }
 
     /// Gives back a turn that started no job, unless a later one has been taken.
     pub(super) fn give_back(&mut self, turn: &Turn) {
-        if self.next == turn.after {
-            (self.next, self.fresh) = turn.before;
+        if self.last == turn.after {
+            self.last = turn.before;
         }
     }
 
@@ -72,7 +79,7 @@ impl Rate {
     }
 
     /// Gives the worker to call, and the time of a timer to set.
-    pub(super) fn tend(&mut self, now: Instant, timer_fired: bool) -> (Option<usize>, Option<Instant>) {
+    pub(super) fn tend(&mut self, now: Nanos, timer_fired: bool) -> (Option<usize>, Option<Nanos>) {
         let due = self.check_due(now).is_ok();
         // The worker that is called tends the line in its turn. The timer is for when it cannot.
         if let Some(absent) =
@@ -82,8 +89,8 @@ impl Rate {
         }
         let call = self.line.values().next().copied().filter(|_| due && self.called.is_none());
         self.called = self.called.or(call);
-        let next = if due { later(now, self.interval.max(Duration::from_millis(1))) } else { self.next };
-        let is_needed = |at: &Instant| self.armed.is_none_or(|armed| *at < armed || armed <= now);
+        let next = if due { Some(now.plus(self.interval.max(LEAST_PATIENCE))) } else { self.next() };
+        let is_needed = |at: &Nanos| self.armed.is_none_or(|armed| *at < armed || armed <= now);
         let timer = next.filter(|_| !self.line.is_empty()).filter(is_needed);
         self.armed = timer.or(self.armed);
         (call, timer)
@@ -94,34 +101,48 @@ impl Rate {
 mod tests {
     use super::*;
 
-    const MS: Duration = Duration::from_millis(1);
+    fn every(millis: u64) -> Option<Duration> {
+        Some(Duration::from_millis(millis))
+    }
+
+    fn at(millis: u64) -> Nanos {
+        Nanos::of(Duration::from_millis(millis))
+    }
 
     #[test]
     fn turns_keep_to_the_schedule_but_are_not_saved_up() {
-        let start = Instant::now();
-        let mut rate = Rate::new(10 * MS, start);
-        let taken = [1, 10, 12, 21, 100, 101, 110].map(|at| rate.take(0, Some(0), start + at * MS).is_some());
+        let mut rate = Rate::new(every(10));
+        let taken = [1, 10, 12, 21, 100, 101, 110].map(|now| rate.take(0, Some(0), at(now)).is_some());
         assert_eq!(taken, [true, false, true, true, true, false, true]);
     }
 
     #[test]
     fn an_unused_turn_goes_to_the_next_worker() {
-        let start = Instant::now();
-        let mut rate = Rate::new(10 * MS, start);
-        let turn = rate.take(0, Some(0), start).unwrap();
+        let mut rate = Rate::new(every(10));
+        let turn = rate.take(0, Some(0), at(0)).unwrap();
         rate.give_back(&turn);
-        assert!(rate.take(1, Some(0), start).is_some());
+        assert!(rate.take(1, Some(0), at(0)).is_some());
     }
 
     #[test]
     fn a_turn_is_kept_for_the_most_urgent_worker_until_that_fails_to_come() {
-        let start = Instant::now();
-        let (mut rate, due) = (Rate::new(10 * MS, start), start + 10 * MS);
+        let mut rate = Rate::new(every(10));
         let taken =
-            [(0, 0), (1, 0), (2, 5)].map(|(worker, priority)| rate.take(worker, Some(priority), start));
+            [(0, 0), (1, 0), (2, 5)].map(|(worker, priority)| rate.take(worker, Some(priority), at(0)));
         assert!(matches!(taken, [Some(_), None, None]));
-        assert_eq!(rate.tend(due, true), (Some(2), Some(due + 10 * MS)));
-        assert!(rate.take(0, Some(0), due).is_none());
-        assert_eq!((rate.tend(due, false).0, rate.tend(due + 10 * MS, true).0), (None, Some(1)));
+        assert_eq!(rate.tend(at(10), true), (Some(2), Some(at(20))));
+        assert!(rate.take(0, Some(0), at(10)).is_none());
+        assert_eq!((rate.tend(at(10), false).0, rate.tend(at(20), true).0), (None, Some(1)));
+    }
+
+    #[test]
+    fn a_new_interval_counts_from_the_latest_turn() {
+        let mut rate = Rate::new(every(1000));
+        assert!(rate.take(0, Some(0), at(5)).is_some());
+        let due = [every(10), None].map(|interval| {
+            rate.set_interval(interval);
+            rate.check_due(at(6))
+        });
+        assert_eq!(due, [Err(at(15)), Ok(())]);
     }
 }

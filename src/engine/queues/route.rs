@@ -31,6 +31,9 @@ impl Queues {
     /// Puts jobs in a mailbox, or else in the backlog. `from` is the worker whose job sends them.
     #[inline]
     pub(crate) fn push<E: Enqueue>(&self, jobs: E, from: Option<usize>, for_free_worker: bool) -> Rejected {
+        if self.has_tenants() {
+            return self.push_fairly(jobs.into_jobs(), None);
+        }
         let config = &self.config;
         let slot = match from {
             // While all are busy they stay in its own mailbox, where no other thread has to touch them.
@@ -124,6 +127,9 @@ impl Queues {
     #[must_use]
     pub(crate) fn push_pinned(&self, job: &Arc<JobRecord>, worker: usize) -> bool {
         let (slot, rank) = (self.workers.slot(worker), self.rank(job.options.priority, job.number()));
+        if self.is_shared_fairly(job) {
+            return self.push_fairly(std::iter::once(Job::Record(Arc::clone(job))), Some(slot)).is_empty();
+        }
         // Asked under the lock, so a push that follows the queue's drain fails.
         let is_open = || slot.mailbox.is_open() && !self.status.has(flag::HALTED);
         let pushed =
@@ -134,6 +140,9 @@ impl Queues {
     /// Puts jobs in the backlog.
     pub(crate) fn push_shared(&self, jobs: impl IntoIterator<Item = Job>) -> Rejected {
         let (mut jobs, mut described) = (jobs.into_iter(), Vec::new());
+        if self.has_tenants() {
+            return self.push_fairly(jobs, None);
+        }
         self.backlog.change(|backlog| {
             // Asked under the lock, as for a pinned queue.
             for job in (!self.status.has(flag::HALTED)).then_some(&mut jobs).into_iter().flatten() {
@@ -154,7 +163,7 @@ impl Queues {
         let jobs = slot.mailbox.drain();
         let rejected = if jobs.is_empty() { Rejected::default() } else { self.push_shared(jobs) };
         let stays = |job: &Job| !gone && job.record().is_some_and(|job| job.options.only_on().is_some());
-        let mut unpinned = Vec::new();
+        let mut unpinned = self.with_tenants(|queue| queue.drain(Some(id as u32)));
         slot.pinned.change(|jobs| {
             for (rank, job) in std::mem::take(jobs) {
                 if stays(&job) { _ = jobs.insert(rank, job) } else { unpinned.push(job) }

@@ -16,10 +16,17 @@ const LOOK_AROUND: u8 = 64;
 const OVERTAKERS: u64 = 16;
 
 impl Queues {
-    /// Takes, in this order: a ranked job that outranks the mailbox, a job of its own mailbox, a job of another's,
-    /// and a ranked job of low priority. A `thorough` look takes the locks that step 5 of the wake-up protocol needs.
+    /// A `thorough` look takes the locks that step 5 of the wake-up protocol needs.
     #[inline]
     pub(crate) fn take(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Job> {
+        self.take_in_order(worker, thorough)
+            .or_else(|| self.has_tenants().then(|| self.take_fairly(worker, thorough))?)
+    }
+
+    /// Takes, in this order: a ranked job that outranks the mailbox, a job of its own mailbox, a job of another's,
+    /// and a ranked job of low priority.
+    #[inline]
+    fn take_in_order(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Job> {
         worker.since_look_around = worker.since_look_around.saturating_add(1);
         if worker.since_look_around >= LOOK_AROUND
             && let Some(job) = self.steal_overtaken(worker)
@@ -56,8 +63,9 @@ impl Queues {
     /// nothing needs to hear of its start. Gives its number.
     #[inline]
     pub(crate) fn take_same_type(&self, slot: &Slot, empty: &mut dyn Any) -> Option<u64> {
-        slot.mailbox
-            .refill_if(empty, |number| self.may_take(slot, number) && !self.status.has(flag::SHRINK_PENDING))
+        slot.mailbox.refill_if(empty, |number| {
+            self.may_take(slot, number) && !self.status.has(flag::SHRINK_PENDING | flag::RATE_LIMITED)
+        })
     }
 
     /// Whether a retiring worker has a job left that only it can run, and may run.

@@ -1,17 +1,27 @@
 //! Taking turns under the pool-wide rate limit.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Queues;
 use super::rate::Turn;
+use crate::engine::status::flag;
 use crate::engine::timers::Timer;
 use crate::engine::workers::Slot;
 
 impl Queues {
+    /// Changes or lifts the limit. Workers then ask anew, whether they wait for a turn or run without.
+    pub(crate) fn set_start_interval(&self, interval: Option<Duration>) {
+        let mut rate = self.rate.lock();
+        rate.set_interval(interval);
+        self.status.set(flag::RATE_LIMITED, interval.is_some());
+        drop(rate);
+        self.workers.slots().for_each(|slot| self.workers.nudge(slot.id));
+    }
+
     /// A worker that sees a job takes a turn, or gets in line for one.
     pub(crate) fn take_turn(&self, slot: &Slot) -> Option<Turn> {
-        let (rate, priority) = (self.rate.as_ref()?, self.best_priority(slot));
-        let turn = rate.lock().take(slot.id, priority, self.config.clock.now());
+        let priority = self.best_priority(slot);
+        let turn = self.rate.lock().take(slot.id, priority, self.config.clock.stamp());
         if turn.is_none() {
             self.tend_rate_line(false);
         }
@@ -19,7 +29,9 @@ impl Queues {
     }
 
     pub(crate) fn end_turn(&self, turn: &Turn, started_a_job: bool) {
-        self.rate.iter().filter(|_| !started_a_job).for_each(|rate| rate.lock().give_back(turn));
+        if !started_a_job {
+            self.rate.lock().give_back(turn);
+        }
         self.tend_rate_line(false);
     }
 
@@ -31,19 +43,21 @@ impl Queues {
         }
         let in_mailbox =
             !slot.mailbox.is_surely_empty() || (self.config.steal && self.workers.find_loaded().is_some());
-        pinned.max(self.backlog.first_priority()).max(in_mailbox.then_some(0))
+        // Among tenants, no priority goes before another's turn.
+        let of_tenant =
+            self.with_tenants(|queue| queue.has_shared_work() || queue.has_work_for(slot.id as u32));
+        pinned.max(self.backlog.first_priority()).max((in_mailbox || of_tenant).then_some(0))
     }
 
     /// Calls the next worker in line if a turn is due, and keeps a timer set while any is in line.
     pub(crate) fn tend_rate_line(&self, timer_fired: bool) {
-        let Some(rate) = &self.rate else { return };
-        let (called, timer) = rate.lock().tend(self.config.clock.now(), timer_fired);
-        timer.map(|at| self.timers.set(Some(at), Timer::Rate));
+        let (called, timer) = self.rate.lock().tend(self.config.clock.stamp(), timer_fired);
+        timer.map(|at| self.timers.set(self.config.clock.instant(at), Timer::Rate));
         called.into_iter().for_each(|id| self.workers.nudge(id));
     }
 
     /// Whether a job could have a turn now, or else when, if ever.
     pub(crate) fn turn_is_due(&self) -> Result<(), Option<Instant>> {
-        self.rate.as_ref().map_or(Ok(()), |rate| rate.lock().check_due(self.config.clock.now()))
+        self.rate.lock().check_due(self.config.clock.stamp()).map_err(|due| self.config.clock.instant(due))
     }
 }

@@ -61,6 +61,19 @@ impl Status {
         self.announce_change();
     }
 
+    /// As [`Status::emit`], for a caller that holds the lock which puts its events in order.
+    pub(crate) fn announce_later(&self, event: Event) {
+        self.unannounced.lock().push(event);
+        self.stats_changed();
+        self.notify_supervisor();
+    }
+
+    /// Only the supervisor calls this, and whoever ends the pool.
+    pub(crate) fn announce(&self) {
+        let events = std::mem::take(&mut *self.unannounced.lock());
+        events.into_iter().for_each(|event| self.emit(event));
+    }
+
     /// Gives an item after any event, and after a change of the bounds. Those that come together merge.
     pub(crate) fn changes(&self) -> BoxStream<'static, ()> {
         let next =
@@ -92,6 +105,10 @@ impl Status {
             Event::Resized { from, to } => info!(log, "pool resized"; "from" => from, "to" => to),
             Event::Paused => info!(log, "pool paused"),
             Event::Resumed => info!(log, "pool resumed"),
+            Event::Overloaded => warn!(log, "pool overloaded"),
+            Event::OverloadEnded { shed } => warn!(log, "overload ended"; "shed" => shed),
+            Event::BreakerOpened => warn!(log, "breaker opened"),
+            Event::BreakerClosed => info!(log, "breaker closed"),
             Event::Closing(cause) => info!(log, "pool closing"; "cause" => ?cause),
             Event::Closed(cause) => info!(log, "pool closed"; "cause" => ?cause),
             Event::Missed(_) => {}
@@ -140,6 +157,8 @@ impl Status {
             let details =
                 slog::kv!("job" => job.number, "type" => job.message_type, "attempts" => job.attempt);
             match reason {
+                // The end of the overload counts them all in one record.
+                JobError::Shed => {}
                 // Somebody asked for it, so it is no cause for alarm.
                 JobError::Cancelled => {
                     info!(log, "dead letter"; "reason" => ?reason, "id" => ?job.id, details)

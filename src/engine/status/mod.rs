@@ -47,6 +47,12 @@ pub(crate) mod flag {
     pub(crate) const SHRINK_PENDING: usize = 1 << 7;
     /// No job is accepted any more, and the workers are yet to be told to retire.
     pub(crate) const RETIREMENT_DUE: usize = 1 << 8;
+    /// Ready jobs go to the fair queue, from now on.
+    pub(crate) const TENANTS: usize = 1 << 9;
+    pub(crate) const RATE_LIMITED: usize = 1 << 10;
+    pub(crate) const BREAKER_OPEN: usize = 1 << 11;
+    /// Jobs that wait too long are shed.
+    pub(crate) const OVERLOADED: usize = 1 << 12;
 }
 
 /// A count that only `Stats` reads.
@@ -56,6 +62,7 @@ pub(crate) enum Total {
     Retries,
     Restarts,
     DeadLetters,
+    Shed,
 }
 
 pub(crate) struct Status {
@@ -65,13 +72,15 @@ pub(crate) struct Status {
     capacity: CachePadded<AtomicUsize>,
     /// The stats have changed since the observer last saw them.
     unobserved: CachePadded<AtomicBool>,
-    totals: [AtomicU64; 4],
+    totals: [AtomicU64; 5],
     /// Jobs sent to the `Addr` that the supervisor has yet to pass on, and closes being announced.
     in_transit: AtomicUsize,
     /// Dropped once the pool is at rest. Every change of the pool's state is made under this lock.
     rest_waiters: Mutex<Waiters>,
     cause: Mutex<Cause>,
     events: OnceLock<tokio::sync::broadcast::Sender<Event>>,
+    /// Events that came about under a lock, in order, for the supervisor to emit.
+    unannounced: Mutex<Vec<Event>>,
     changes: tokio::sync::watch::Sender<()>,
     commands: mpsc::UnboundedSender<Command>,
     /// A `Command::Look` is on its way.
@@ -82,10 +91,12 @@ pub(crate) struct Status {
 impl Status {
     pub(super) fn new(config: &Arc<Config>) -> (Arc<Self>, mpsc::UnboundedReceiver<Command>) {
         let (commands, receiver) = mpsc::unbounded();
+        let flags = if config.starts_with_tenants() { flag::TENANTS } else { 0 }
+            | config.start_interval.map_or(0, |_| flag::RATE_LIMITED);
         let status = Self {
             config: Arc::clone(config),
             counts: JobCounts::new(config.stripes),
-            flags: CachePadded::default(),
+            flags: CachePadded::new(AtomicUsize::new(flags)),
             capacity: CachePadded::new(AtomicUsize::new(config.capacity)),
             unobserved: CachePadded::default(),
             totals: Default::default(),
@@ -93,6 +104,7 @@ impl Status {
             rest_waiters: Mutex::default(),
             cause: Mutex::new(Cause::Requested),
             events: OnceLock::new(),
+            unannounced: Mutex::default(),
             changes: Default::default(),
             commands,
             look_sent: AtomicBool::new(false),
@@ -115,6 +127,11 @@ impl Status {
     #[inline]
     pub(super) fn has(&self, flags: usize) -> bool {
         self.flags.load(SeqCst) & flags != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_rate_limited(&self) -> bool {
+        self.has(flag::RATE_LIMITED)
     }
 
     /// Raises or lowers flags, and says whether any of them was raised before.
@@ -159,6 +176,9 @@ impl Status {
             retries: total(Total::Retries),
             restarts: total(Total::Restarts),
             dead_letters: total(Total::DeadLetters),
+            shed: total(Total::Shed),
+            overloaded: self.has(flag::OVERLOADED),
+            breaker_open: self.has(flag::BREAKER_OPEN),
             ..Stats::default()
         }
     }

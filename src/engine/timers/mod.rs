@@ -25,6 +25,12 @@ pub(crate) enum Timer {
     Room(Option<u64>),
     /// A turn under the rate limit is due.
     Rate,
+    /// A tenant's rate lets it start a job.
+    Tenants,
+    /// The breaker wants a probe.
+    Breaker,
+    /// An overload may have begun, or a job may be due to be shed.
+    Shed,
     /// The absolute timeout of this lease has passed.
     Lease(u64),
     /// A close has run out of time.

@@ -1,5 +1,6 @@
 //! A worker's own view of its slot and its thread.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -8,6 +9,7 @@ use crossbeam_utils::CachePadded;
 use super::slot::{order, sleep};
 use super::{Slot, ThreadState, Workers};
 use crate::job::SpareBoxes;
+use crate::queue::Charge;
 use crate::sync::{AcqRel, Acquire, Relaxed};
 
 /// The fewest workers for which a thread is taken to be meant for async jobs.
@@ -21,6 +23,8 @@ pub(crate) struct WorkerHandle {
     pub(in crate::engine) stripe: usize,
     /// Grows with each job and each poll, until the worker looks for an overtaken job.
     pub(in crate::engine) since_look_around: u8,
+    /// What a tenant has been charged for the job that it has just taken, or for the plain one that it runs.
+    pub(in crate::engine) charge: Cell<Option<Charge>>,
     pub(crate) spares: SpareBoxes,
 }
 
@@ -32,6 +36,7 @@ impl Workers {
             thread: Arc::clone(self.thread(thread)),
             stripe: self.status.jobs().stripe_for(thread),
             since_look_around: 0,
+            charge: Cell::new(None),
             spares: SpareBoxes::default(),
         }
     }

@@ -115,7 +115,7 @@ impl Workers {
                 .for_each(|slot| _ = self.claim_quietly(slot));
         }
         // Ever more seldom while no thread is free, or while it is the rate limit that keeps the jobs.
-        let next = if claimed && self.config.start_interval.is_none() {
+        let next = if claimed && !self.status.is_rate_limited() {
             FOLLOW_UP
         } else {
             (waited * 2).min(LAST_FOLLOW_UP)

@@ -17,19 +17,23 @@ type Reader<T> = fn(&Stats) -> T;
 /// A metric's name, its description, and where to read it.
 type Metric<T> = (&'static str, &'static str, Reader<T>);
 
-const GAUGES: [Metric<usize>; 5] = [
+const GAUGES: [Metric<usize>; 8] = [
     ("actix_pool_workers", "Workers that exist.", |stats| stats.workers),
     ("actix_pool_workers_stuck", "Workers whose thread is blocked.", |stats| stats.stuck),
     ("actix_pool_jobs_waiting", "Jobs that wait or back off.", |stats| stats.waiting),
     ("actix_pool_jobs_running", "Jobs that run.", |stats| stats.running),
     ("actix_pool_capacity_jobs", "The most jobs that may wait.", |stats| stats.capacity),
+    ("actix_pool_tenants", "Tenants whose jobs are queued or run.", |stats| stats.tenants),
+    ("actix_pool_overloaded", "Pools that shed jobs just now.", |stats| stats.overloaded.into()),
+    ("actix_pool_breaker_open", "Pools whose breaker holds jobs back.", |stats| stats.breaker_open.into()),
 ];
 
-const COUNTERS: [Metric<u64>; 7] = [
+const COUNTERS: [Metric<u64>; 8] = [
     ("actix_pool_jobs_accepted_total", "Jobs accepted.", |stats| stats.accepted),
     ("actix_pool_jobs_refused_total", "Jobs refused.", |stats| stats.refused),
     ("actix_pool_jobs_succeeded_total", "Jobs that ended with their reply.", |stats| stats.succeeded),
     ("actix_pool_jobs_failed_total", "Jobs that ended in any other way.", |stats| stats.failed),
+    ("actix_pool_jobs_shed_total", "Jobs shed under overload.", |stats| stats.shed),
     ("actix_pool_retries_total", "Failed attempts that were to be followed by another.", |stats| {
         stats.retries
     }),

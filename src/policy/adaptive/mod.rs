@@ -1,0 +1,148 @@
+//! The search for the size with the best throughput, as a pure function of what each tick shows.
+//!
+//! 1. It measures the throughput at its *home* size, and then at a *trial* size a step above or below.
+//! 2. The larger of the two wins if it gains at least [`WORTHWHILE`]. So a flat top is left at its near end.
+//! 3. A trial that wins is the new home, and wins in a row lengthen the step. One that loses shortens it, and turns round.
+//! 4. With the shortest step, it stays at home for most of the time.
+//! 5. When the throughput at home jumps or collapses, it begins again with the longest step.
+//!
+//! It tries a larger size only while jobs wait for workers. With workers to spare it slowly follows their use down.
+
+#[cfg(test)]
+mod tests;
+mod window;
+
+use std::time::Duration;
+
+pub(crate) use window::AttemptLog;
+
+use self::window::{Attempts, Window};
+
+/// How often it is told the load.
+pub(crate) const TICK: Duration = Duration::from_millis(100);
+
+/// The least gain in throughput for more workers, as a part of the gain in size.
+const WORTHWHILE: f64 = 0.15;
+
+/// Steps, as logarithms of the factor between two sizes: about an eighth more, and twice as many.
+const SHORTEST_STEP: f64 = 0.12;
+const LONGEST_STEP: f64 = std::f64::consts::LN_2;
+
+/// A change of throughput at home, as a logarithm, that shows that the service has changed.
+const UPHEAVAL: f64 = 0.4;
+
+/// In ticks: the longest stay at home, and how long workers must be spare before some leave.
+const LONGEST_STAY: usize = 80;
+const SPARE_FOR: usize = 50;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Load {
+    pub(crate) size: usize,
+    /// Workers that are busy, and jobs that could start.
+    pub(crate) wanted: usize,
+    pub(crate) bounds: (usize, usize),
+}
+
+pub(crate) struct Adaptive {
+    window: Window,
+    /// The last whole window at home. The present one is a trial if its size is another.
+    home: Option<Window>,
+    upward: bool,
+    step: f64,
+    has_just_won: bool,
+    /// Attempts that began at an earlier size, and are yet to end.
+    unsettled: f64,
+    /// Ticks since the size last changed, and how many to stay for.
+    age: usize,
+    stay: usize,
+}
+
+impl Default for Adaptive {
+    fn default() -> Self {
+        let (window, step) = (Window::default(), LONGEST_STEP);
+        Self { window, home: None, upward: true, step, has_just_won: false, unsettled: 0.0, age: 0, stay: 0 }
+    }
+}
+
+impl Adaptive {
+    /// Gives the size to have from now on.
+    pub(crate) fn tick(&mut self, load: Load, attempts: Attempts) -> usize {
+        let within = |size: usize| size.max(1).clamp(load.bounds.0, load.bounds.1);
+        if load.size != self.window.size || load.size != within(load.size) {
+            // It is the first tick, or somebody else has set the size.
+            *self = Self::default();
+            return self.move_to(within(load.size));
+        }
+        self.age += 1;
+        if self.unsettled > 0.0 && load.wanted >= load.size {
+            self.unsettled -= attempts.count;
+            return load.size;
+        }
+        self.window.add(load, attempts);
+        let window = self.window;
+        if window.has_workers_to_spare() {
+            if window.ticks < SPARE_FOR && load.wanted <= load.size {
+                return load.size;
+            }
+            *self = Self::default();
+            return self.move_to(within(window.peak.clamp(load.size * 3 / 4, load.size)));
+        }
+        if !window.is_complete(self.step / 6.0) {
+            return load.size;
+        }
+        let next = match self.home.filter(|home| home.size != window.size) {
+            Some(home) => self.end_trial(home, window),
+            None => self.review_home(window),
+        };
+        let size = next.unwrap_or_else(|| self.choose_trial(&window, within));
+        self.move_to(size)
+    }
+
+    /// Steps 2 and 3. Gives the size to go back to, if the trial has lost.
+    fn end_trial(&mut self, home: Window, trial: Window) -> Option<usize> {
+        let gain_for_size = trial.gain_over(&home) / (trial.size as f64 / home.size as f64).ln();
+        // Where nothing succeeds at either size, the smaller wins.
+        let wins = (gain_for_size >= WORTHWHILE) == (trial.size > home.size);
+        let again = std::mem::replace(&mut self.has_just_won, wins);
+        if wins {
+            self.step = if again { (self.step * 2.0).min(LONGEST_STEP) } else { self.step };
+            (self.home, self.stay) = (Some(trial), 0);
+            return None;
+        }
+        // A step that the noise would drown tells nothing.
+        let shortest = (3.0 * home.error()).clamp(SHORTEST_STEP, LONGEST_STEP);
+        self.stay = if self.step <= shortest { (4 * self.age).min(LONGEST_STAY) } else { 0 };
+        (self.step, self.upward) = ((self.step / 2.0).max(shortest), !self.upward);
+        Some(home.size)
+    }
+
+    /// Steps 4 and 5. Gives the size, if it is to stay.
+    fn review_home(&mut self, window: Window) -> Option<usize> {
+        let change = self.home.replace(window).map(|before| (window.gain_over(&before), before.error()));
+        if let Some((change, _)) = change.filter(|(change, error)| change.abs() > UPHEAVAL + 3.0 * error) {
+            (self.upward, self.step, self.stay) = (change > 0.0, LONGEST_STEP, 0);
+        }
+        (self.age < self.stay).then_some(window.size)
+    }
+
+    fn choose_trial(&mut self, home: &Window, within: impl Fn(usize) -> usize) -> usize {
+        let scaled = |step: f64| (home.size as f64 * step.exp()).round() as usize;
+        let larger =
+            if home.has_backlog() { within(scaled(self.step).max(home.size + 1)) } else { home.size };
+        let smaller = within(scaled(-self.step).min(home.size.saturating_sub(1)));
+        if (if self.upward { larger } else { smaller }) == home.size {
+            // There is no way on, which is as good as a trial lost.
+            (self.upward, self.has_just_won) = (!self.upward, false);
+            self.step = (self.step / 2.0).max(SHORTEST_STEP);
+        }
+        if self.upward { larger } else { smaller }
+    }
+
+    fn move_to(&mut self, size: usize) -> usize {
+        let before = std::mem::replace(&mut self.window, Window::new(size)).size;
+        if before != size {
+            (self.unsettled, self.age) = (before.max(size) as f64, 0);
+        }
+        size
+    }
+}

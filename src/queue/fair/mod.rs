@@ -1,0 +1,306 @@
+//! A queue that shares the workers' time among tenants, by start-time fair queueing.
+//!
+//! 1. The next job is that of the tenant with the least usage. Priority and age choose among its own jobs.
+//! 2. A tenant is charged an estimate when its job starts, and that is corrected at the end.
+//! 3. The *present* is the greatest usage at which a job has started. A tenant that comes, or comes back, begins there.
+//! 4. One that leaves is remembered only while it is ahead of the present, or rests for its rate.
+//!
+//! Jobs wait in [`Lane`]s, so that a worker never has to look past jobs that it cannot start. A tenant that its own
+//! limit or rate stops leaves a lane when it is found at the front, and returns when it may start a job again.
+
+mod account;
+mod look;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub(crate) use account::Charge;
+
+use self::account::{Account, InLane, Place, SHORTEST, Usage, blend};
+use super::Rank;
+use crate::clock::Nanos;
+use crate::job::{Tenant, TenantId, TenantMap, forget_tenant};
+
+/// In how many of its lanes a tenant moves up at once when a job was shorter than its estimate.
+const CORRECTED_LANES: usize = 4;
+
+const FIRST_RANK: Rank = (std::cmp::Reverse(i32::MAX), 0);
+const FIRST_PLACE: Place = (0, 0);
+
+/// What a job needs besides its tenant's leave: a permit of a category's limit, and one worker in particular.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Lane {
+    pub(crate) limit: Option<u32>,
+    pub(crate) worker: Option<u32>,
+}
+
+/// Who must hear of the latest changes.
+#[derive(Default)]
+pub(crate) struct News {
+    /// A job may start on any worker, or on one of these.
+    pub(crate) any_worker: bool,
+    pub(crate) workers: Vec<u32>,
+    /// [`FairQueue::end_rests`] is due then.
+    pub(crate) timer: Option<Nanos>,
+}
+
+/// A category's limit, and the jobs for any worker that need it.
+#[derive(Clone, Copy)]
+struct Permits {
+    free: usize,
+    wanted: usize,
+}
+
+pub(crate) struct FairQueue<J> {
+    jobs: BTreeMap<(Lane, TenantId, Rank), J>,
+    order: BTreeSet<(Lane, Place, TenantId)>,
+    accounts: TenantMap<Account>,
+    resting: BTreeSet<(Nanos, TenantId)>,
+    in_debt: BTreeSet<(Usage, TenantId)>,
+    permits: Vec<Permits>,
+    present: Usage,
+    /// The latest time that it has been told.
+    now: Nanos,
+    arrivals: u64,
+    /// The estimate for a new tenant.
+    usual_time: u64,
+    /// The sums of the accounts' counts of these names.
+    shared: usize,
+    allowed: usize,
+    timer: Option<Nanos>,
+    news: News,
+}
+
+impl<J> FairQueue<J> {
+    /// Takes the number of permits of each category's limit.
+    pub(crate) fn new(limits: impl Iterator<Item = usize>) -> Self {
+        Self {
+            jobs: BTreeMap::new(),
+            order: BTreeSet::new(),
+            accounts: TenantMap::default(),
+            resting: BTreeSet::new(),
+            in_debt: BTreeSet::new(),
+            permits: limits.map(|free| Permits { free, wanted: 0 }).collect(),
+            present: 0,
+            now: Nanos::default(),
+            arrivals: 0,
+            usual_time: SHORTEST,
+            shared: 0,
+            allowed: 0,
+            timer: None,
+            news: News::default(),
+        }
+    }
+
+    pub(crate) fn take_news(&mut self) -> News {
+        std::mem::take(&mut self.news)
+    }
+
+    /// The tenant's share becomes the one that this job brings.
+    pub(crate) fn push(&mut self, lane: Lane, rank: Rank, job: J)
+    where
+        J: AsRef<Tenant>,
+    {
+        let tenant = job.as_ref();
+        let account = self.accounts.entry(tenant.id).or_insert_with(|| Account::new(tenant, self.usual_time));
+        account.set_share(tenant.share);
+        if std::mem::take(&mut account.is_in_debt) {
+            self.in_debt.remove(&(account.settled, tenant.id));
+        }
+        let at = account.find(lane).unwrap_or_else(|at| {
+            account.lanes.insert(at, InLane { lane, jobs: 0, place: None });
+            at
+        });
+        account.lanes[at].jobs += 1;
+        account.waiting += 1;
+        if lane.worker.is_none() {
+            (account.shared, self.shared) = (account.shared + 1, self.shared + 1);
+            lane.limit.inspect(|limit| self.permits[*limit as usize].wanted += 1);
+        }
+        if account.allowance() > 0 {
+            if account.lanes[at].place.is_none() {
+                self.arrivals += 1;
+                let place = (account.lift_to(self.present, self.now), self.arrivals);
+                self.order.insert((lane, *account.lanes[at].place.insert(place), tenant.id));
+            }
+            announce(&mut self.news, &self.permits, lane);
+        }
+        let tenant = tenant.id;
+        self.jobs.insert((lane, tenant, rank), job);
+        self.review(tenant);
+    }
+
+    /// Takes the job that this worker is to start next, and charges its tenant.
+    pub(crate) fn pop(&mut self, worker: u32, now: Nanos) -> Option<(J, Charge)> {
+        self.now = self.now.max(now);
+        let fronts = self.lanes_of(worker).filter_map(|lane| Some((self.front(lane)?, lane)));
+        let ((_, tenant), found_in) = fronts.min()?;
+        let (rank, lane) = if self.accounts.get(&tenant)?.lanes.len() == 1 {
+            (self.first_rank(found_in, tenant)?, found_in)
+        } else {
+            let open = self.lanes_of(worker).filter(|lane| has_permit(&self.permits, *lane));
+            open.filter_map(|lane| Some((self.first_rank(lane, tenant)?, lane))).min()?
+        };
+        let job = self.take_out(tenant, lane, rank)?;
+
+        let account = self.accounts.get_mut(&tenant)?;
+        // While it waited for a worker or a permit, the others may have got far ahead of it.
+        let floor = if lane == Lane::default() { 0 } else { self.present };
+        self.present = self.present.max(account.lift_to(floor, self.now));
+        let (charge, price) = (account.charge(tenant, now), account.usage_of_next_job());
+        let was_its_last = account.waiting == 0;
+        self.set_rest(tenant, charge.rest[1]);
+        if was_its_last {
+            self.move_present(price);
+        }
+        self.review(tenant);
+        Some((job, charge))
+    }
+
+    /// Tenants that each come with one job all start at the present, and would keep it from ever reaching those who
+    /// stay. So each moves it by its part, but by no more than the next job in line is worth.
+    fn move_present(&mut self, price: Usage) {
+        let next = self.order.first().and_then(|(.., tenant)| self.accounts.get(tenant));
+        let tenants = self.accounts.len() - self.in_debt.len();
+        self.present += next.map_or(price, |next| next.usage_of_next_job().min(price)) / tenants as Usage;
+    }
+
+    /// A worker has let go of a job at this time, or with `None` has not started it after all.
+    pub(crate) fn settle(&mut self, charge: &Charge, ended: Option<Nanos>) {
+        let (tenant, ran) = (charge.tenant, ended.map(|ended| ended.since(charge.began).get().max(SHORTEST)));
+        self.now = self.now.max(ended.unwrap_or_default());
+        self.usual_time = ran.map_or(self.usual_time, |ran| blend(self.usual_time, ran));
+        let Some(account) = self.accounts.get_mut(&tenant) else { return };
+        account.settle(charge, ran);
+        let usage = account.usage(self.now);
+        for own in account.lanes.iter_mut().take(CORRECTED_LANES) {
+            if let Some(place) = own.place.as_mut().filter(|place| place.0 > usage) {
+                self.order.remove(&(own.lane, *place, tenant));
+                place.0 = usage;
+                self.order.insert((own.lane, *place, tenant));
+            }
+        }
+        if ran.is_none() && account.rests_until == charge.rest[1] {
+            self.set_rest(tenant, charge.rest[0]);
+        }
+        self.review(tenant);
+    }
+
+    /// Takes out a job that has ended.
+    pub(crate) fn remove(&mut self, tenant: TenantId, lane: Lane, rank: Rank) -> Option<J> {
+        let job = self.take_out(tenant, lane, rank)?;
+        self.review(tenant);
+        Some(job)
+    }
+
+    /// Takes out the jobs that wait for this worker alone, or with `None` every job.
+    pub(crate) fn drain(&mut self, worker: Option<u32>) -> Vec<J> {
+        let of_lane = |lane| {
+            let keys = self.jobs.range((lane, TenantId(0), FIRST_RANK)..).map(|(key, _)| *key);
+            keys.take_while(move |key| key.0 == lane)
+        };
+        let keys: Vec<_> = match worker {
+            Some(_) => self.limits().flat_map(|limit| of_lane(Lane { limit, worker })).collect(),
+            None => self.jobs.keys().copied().collect(),
+        };
+        keys.into_iter().filter_map(|(lane, tenant, rank)| self.remove(tenant, lane, rank)).collect()
+    }
+
+    pub(crate) fn set_free_permits(&mut self, limit: u32, free: usize) {
+        if std::mem::replace(&mut self.permits[limit as usize].free, free) < free {
+            for lane in self.lanes_in_use(Some(limit)) {
+                announce(&mut self.news, &self.permits, lane);
+            }
+        }
+    }
+
+    /// The timer has fired.
+    pub(crate) fn end_rests(&mut self, now: Nanos) {
+        self.now = self.now.max(now);
+        self.timer.take_if(|due| *due <= now);
+        while let Some(&(until, tenant)) = self.resting.first().filter(|(until, _)| *until <= now) {
+            self.set_rest(tenant, Some(until));
+            self.review(tenant);
+        }
+        self.ask_for_timer();
+    }
+
+    fn set_rest(&mut self, tenant: TenantId, until: Option<Nanos>) {
+        let Some(account) = self.accounts.get_mut(&tenant).filter(|own| own.rests_until.or(until).is_some())
+        else {
+            return;
+        };
+        std::mem::replace(&mut account.rests_until, until).map(|until| self.resting.remove(&(until, tenant)));
+        account.is_resting = until.is_some_and(|until| self.now < until);
+        self.resting.extend(until.filter(|_| account.is_resting).map(|until| (until, tenant)));
+        self.ask_for_timer();
+    }
+
+    fn ask_for_timer(&mut self) {
+        if let Some(&(due, _)) =
+            self.resting.first().filter(|(due, _)| self.timer.is_none_or(|set| *due < set))
+        {
+            (self.timer, self.news.timer) = (Some(due), Some(due));
+        }
+    }
+
+    fn take_out(&mut self, tenant: TenantId, lane: Lane, rank: Rank) -> Option<J> {
+        let account = self.accounts.get_mut(&tenant)?;
+        let (at, job) = (account.find(lane).ok()?, self.jobs.remove(&(lane, tenant, rank))?);
+        account.lanes[at].jobs -= 1;
+        account.waiting -= 1;
+        if lane.worker.is_none() {
+            (account.shared, self.shared) = (account.shared - 1, self.shared - 1);
+            lane.limit.inspect(|limit| self.permits[*limit as usize].wanted -= 1);
+        }
+        if account.lanes[at].jobs == 0 {
+            account.lanes.remove(at).place.map(|place| self.order.remove(&(lane, place, tenant)));
+        }
+        Some(job)
+    }
+
+    /// Follows every change to an account: recounts it, brings it back to its lanes, or forgets it.
+    fn review(&mut self, tenant: TenantId) {
+        let Some(account) = self.accounts.get_mut(&tenant) else { return };
+        let allowed = account.allowance().min(account.shared);
+        let before = std::mem::replace(&mut account.allowed, allowed);
+        self.allowed = self.allowed - before + allowed;
+        let may_start = account.allowance() > 0;
+        if std::mem::replace(&mut account.is_parked, !may_start) && may_start {
+            let usage = account.lift_to(self.present, self.now);
+            for own in &mut account.lanes {
+                if own.place.is_none() {
+                    self.arrivals += 1;
+                    self.order.insert((own.lane, *own.place.insert((usage, self.arrivals)), tenant));
+                }
+                announce(&mut self.news, &self.permits, own.lane);
+            }
+        }
+        if account.is_unused() {
+            if account.settled > self.present && !self.jobs.is_empty() {
+                account.is_in_debt = true;
+                self.in_debt.insert((account.settled, tenant));
+            } else {
+                forget_tenant(&mut self.accounts, tenant);
+            }
+        }
+        // A debt is owed to those who wait.
+        let owed_above = if self.jobs.is_empty() { Usage::MAX } else { self.present };
+        while let Some(&(_, tenant)) = self.in_debt.first().filter(|(usage, _)| *usage <= owed_above) {
+            self.in_debt.pop_first();
+            forget_tenant(&mut self.accounts, tenant);
+        }
+    }
+}
+
+fn has_permit(permits: &[Permits], lane: Lane) -> bool {
+    lane.limit.is_none_or(|limit| permits[limit as usize].free > 0)
+}
+
+fn announce(news: &mut News, permits: &[Permits], lane: Lane) {
+    if has_permit(permits, lane) {
+        news.any_worker |= lane.worker.is_none();
+        news.workers.extend(lane.worker);
+    }
+}
