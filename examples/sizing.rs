@@ -1,4 +1,4 @@
-//! Runs one load at several pool sizes, and prints the comparison.
+//! Runs one load at several pool sizes and with the adaptive scaler, and prints the comparison.
 //!
 //! ```text
 //! cargo run --release --example sizing             # 1, 2, 4, … 64 workers
@@ -13,11 +13,17 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::hint::black_box;
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use actix_pool::{Input, PoolSupervisor, Timing};
+use actix::ResponseFuture;
+use actix_pool::{Input, JobError, JobInfo, Middleware, PoolSupervisor, Scaler, Timing};
 
 const JOBS: u32 = 500;
+
+/// How long the adaptive scaler has the load before it is measured, and the most workers that it may try.
+const SEARCH: Duration = Duration::from_secs(6);
+const MOST_WORKERS: usize = 256;
 
 fn work(job: u32) {
     let mut hasher = DefaultHasher::new();
@@ -26,19 +32,39 @@ fn work(job: u32) {
     std::thread::sleep(Duration::from_millis(2));
 }
 
-/// Runs the whole load, and gives the time that it took and the jobs' own times.
-async fn measure(workers: usize) -> Result<(Duration, Timing), Box<dyn Error>> {
-    let timing = Timing::new();
+/// Middleware that times the jobs, once the measurement has begun.
+#[derive(Clone, Default)]
+struct Stopwatch(Arc<OnceLock<Timing>>);
+
+impl Middleware for Stopwatch {
+    fn after(&self, job: &JobInfo, outcome: Result<(), &JobError>) -> Option<ResponseFuture<()>> {
+        self.0.get()?.after(job, outcome)
+    }
+}
+
+/// Runs the whole load, at this size or else at the adaptive scaler's. Gives the size, the time that it took and the
+/// jobs' own times.
+async fn measure(workers: Option<usize>) -> Result<(usize, Duration, Timing), Box<dyn Error>> {
+    let stopwatch = Stopwatch::default();
     // The jobs block, so each worker needs a thread of its own.
-    let pool = PoolSupervisor::from_fn(work).workers(workers).threads(workers);
-    let pool = pool.middleware(timing.clone()).start()?;
+    let builder = PoolSupervisor::from_fn(work).blocking().middleware(stopwatch.clone());
+    let pool = match workers {
+        Some(workers) => builder.workers(workers).start()?,
+        None => builder.bounds(1..=MOST_WORKERS).scaler(Scaler::adaptive()).start()?,
+    };
+    let search_ends = Instant::now() + SEARCH;
+    while workers.is_none() && Instant::now() < search_ends {
+        pool.submit_all((0..JOBS).map(Input::new)).await?;
+        pool.wait_idle().await;
+    }
     pool.ready().await?;
+    let timing = stopwatch.0.get_or_init(Timing::new).clone();
     let began = Instant::now();
     pool.submit_all((0..JOBS).map(Input::new)).await?;
     pool.wait_idle().await;
-    let took = began.elapsed();
+    let (took, size) = (began.elapsed(), pool.stats().size);
     pool.close().await;
-    Ok((took, timing))
+    Ok((size, took, timing))
 }
 
 async fn compare() -> Result<(), Box<dyn Error>> {
@@ -51,13 +77,14 @@ async fn compare() -> Result<(), Box<dyn Error>> {
         sizes = vec![1, 2, 4, 8, 16, 32, 64];
     }
     println!("{JOBS} jobs, sent at once\n");
-    println!("workers        time    jobs/s  speed-up    wait p99     run p50     run p99");
+    println!("      workers        time    jobs/s  speed-up    wait p99     run p50     run p99");
     let mut first = None;
-    for workers in sizes {
-        let (took, timing) = measure(workers).await?;
+    for fixed in sizes.into_iter().map(Some).chain([None]) {
+        let (size, took, timing) = measure(fixed).await?;
+        let workers = format!("{}{size}", if fixed.is_some() { "" } else { "adaptive: " });
         let (waits, runs) = (timing.waits(), timing.runs());
         println!(
-            "{workers:>7} {took:>11.1?} {:>9.0} {:>8.1}x {:>11.1?} {:>11.1?} {:>11.1?}",
+            "{workers:>13} {took:>11.1?} {:>9.0} {:>8.1}x {:>11.1?} {:>11.1?} {:>11.1?}",
             f64::from(JOBS) / took.as_secs_f64(),
             first.get_or_insert(took).div_duration_f64(took),
             waits.percentile(99.0),

@@ -38,6 +38,7 @@
 //! | run closures, with no actor | [`PoolSupervisor::closures`], [`PoolSupervisor::from_fn`], [`run_all`] |
 //! | send jobs, resize, pause, shut down | [`Pool`] |
 //! | give a job a timeout, retry, key or priority | [`Pool::job`], [`JobOptions`] |
+//! | stay steady under a flood, an overload or an outage | [`PoolBuilder::tenants`], [`PoolBuilder::shed_after`], [`PoolBuilder::breaker`] |
 //! | reach the pool from inside a handler | [`WorkerContext`] |
 //! | learn why a job failed | [`JobError`], [`Refused`], [`DeadLetter`] |
 //! | run a whole workload | [`Pool::batch`], [`Pool::map`], [`Pool::serve`] |
@@ -116,6 +117,8 @@ mod manual {
     struct Sizing;
     #[doc = include_str!("../docs/jobs.md")]
     struct Jobs;
+    #[doc = include_str!("../docs/overload.md")]
+    struct Overload;
     #[doc = include_str!("../docs/workloads.md")]
     struct Workloads;
     #[doc = include_str!("../docs/recipes.md")]

@@ -11,7 +11,7 @@ mod support;
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use actix_pool::{JobError, Retry};
+use actix_pool::{Backoff, JobError, Retry};
 use awc::http::StatusCode;
 use crawl::{Findings, Settings, crawl};
 use fetch::Problem;
@@ -35,7 +35,7 @@ fn broken(findings: &Findings) -> Vec<(&str, &Problem)> {
 }
 
 #[test]
-fn the_flaky_sites_broken_links_are_listed_and_only_5xx_is_retried() {
+fn the_flaky_sites_broken_links_are_listed_and_only_5xx_and_429_are_retried() {
     run(async || {
         let mut pages = flaky_pages();
         pages.insert("/slow", Page::Text("The timeout has a test of its own."));
@@ -53,12 +53,12 @@ fn the_flaky_sites_broken_links_are_listed_and_only_5xx_is_retried() {
         );
         let repeated =
             Vec::from_iter(requests.iter().filter(|(_, n)| **n > 1).map(|(path, n)| (&**path, *n)));
-        assert_eq!((requests.len(), repeated), (12, vec![("/down", 3), ("/news/", 3)]));
+        assert_eq!((requests.len(), repeated), (12, vec![("/down", 3), ("/new", 2), ("/news/", 3)]));
 
         let origin = findings.broken.keys().next().unwrap().origin().ascii_serialization();
         let printed = findings.to_string().replace(&origin, "");
         let end = "broken: /missing (404 Not Found)\n    from /about\n    from /news/today\n\
-                   Checked 12 URLs with 4 retries: 4 broken.\n\
+                   Checked 12 URLs with 5 retries: 4 broken.\n\
                    Not checked: 1 outside the site, 0 over the limit.\n";
         assert!(printed.ends_with(end), "{printed}");
     });
@@ -117,5 +117,17 @@ fn a_start_that_is_not_http_is_an_error() {
     run(async || {
         let error = crawl("data:,hello".parse().unwrap(), eager()).await.unwrap_err();
         assert!(error.to_string().contains("http://"), "{error}");
+    });
+}
+
+#[test]
+fn retry_after_takes_the_place_of_the_backoff_up_to_a_limit() {
+    run(async || {
+        let retry = Retry::attempts(2).backoff(Backoff::fixed(HOUR));
+        for (header, least) in [("0", 0), ("Sun, 06 Nov 1994 08:49:37 GMT", 0), ("86400", 50)] {
+            let (settings, began) = (Settings { retry, longest_wait: 50 * MS, ..eager() }, Instant::now());
+            let (findings, requests) = check([("/", Page::Busy(header))], settings).await;
+            assert!(findings.broken.is_empty() && requests["/"] == 2 && began.elapsed() >= least * MS);
+        }
     });
 }

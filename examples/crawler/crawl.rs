@@ -18,6 +18,8 @@ pub struct Settings {
     /// The limit on each request.
     pub timeout: Duration,
     pub retry: Retry,
+    /// The most that a `Retry-After` can make it wait.
+    pub longest_wait: Duration,
     /// The most requests in a second, retries included.
     pub per_second: usize,
     /// The most URLs to request, since a site can make them up without end.
@@ -31,6 +33,7 @@ impl Default for Settings {
             workers: 4,
             timeout: Duration::from_secs(10),
             retry: Retry::attempts(3).backoff(backoff),
+            longest_wait: Duration::from_secs(60),
             per_second: 10,
             most_urls: 10_000,
         }
@@ -57,7 +60,11 @@ pub async fn crawl(start: Url, settings: Settings) -> Result<Findings, Box<dyn E
     }
     let retries = JobOptions::<Fetch>::new()
         .retry(settings.retry)
-        .retry_if(|outcome, _| !matches!(outcome, Ok(Err(problem)) if !problem.may_pass()));
+        .retry_if(|outcome, _| !matches!(outcome, Ok(Err(problem)) if !problem.may_pass()))
+        .retry_after(move |outcome| match outcome {
+            Ok(Err(Problem::Busy(_, delay))) => Some(settings.longest_wait.min(*delay)),
+            _ => None,
+        });
     let pool = PoolSupervisor::builder(Fetcher::new)
         .name("crawler")
         .workers(settings.workers)

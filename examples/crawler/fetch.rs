@@ -1,5 +1,7 @@
 //! The worker: one HTTP client, which fetches one URL at a time.
 
+use std::time::{Duration, SystemTime};
+
 use actix::prelude::*;
 use actix_pool::JobError;
 use actix_web::HttpMessage;
@@ -30,6 +32,9 @@ pub enum Answer {
 pub enum Problem {
     #[error("{0}")]
     Status(StatusCode),
+    /// The server has said when to come back.
+    #[error("{0}")]
+    Busy(StatusCode, Duration),
     #[error("{0}")]
     Transport(String),
     #[error("it redirects in a circle")]
@@ -39,9 +44,10 @@ pub enum Problem {
 }
 
 impl Problem {
-    /// Whether another try could help: after a 503 it could, after a 404 not.
+    /// Whether another try could help: after a 503 or a 429 it could, after a 404 not.
     pub fn may_pass(&self) -> bool {
-        !matches!(self, Self::Status(status) if !status.is_server_error())
+        let (Self::Status(status) | Self::Busy(status, _)) = self else { return true };
+        status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS
     }
 
     fn transport(error: impl ToString) -> Self {
@@ -74,7 +80,11 @@ impl Handler<Fetch> for Fetcher {
                 return target.map(Answer::Redirect).ok_or(Problem::Status(status));
             }
             if !status.is_success() {
-                return Err(Problem::Status(status));
+                let delay = response
+                    .headers()
+                    .get(header::RETRY_AFTER)
+                    .and_then(|value| delay_in(value.to_str().ok()?));
+                return Err(delay.map_or(Problem::Status(status), |delay| Problem::Busy(status, delay)));
             }
             if !response.content_type().eq_ignore_ascii_case("text/html") {
                 return Ok(Answer::Links(Vec::new()));
@@ -83,6 +93,13 @@ impl Handler<Fetch> for Fetcher {
             Ok(Answer::Links(links(&html, url)))
         })
     }
+}
+
+/// Reads a `Retry-After`, which holds seconds or a date.
+fn delay_in(header: &str) -> Option<Duration> {
+    let until =
+        |date: header::HttpDate| SystemTime::from(date).duration_since(SystemTime::now()).unwrap_or_default();
+    header.parse().map(Duration::from_secs).ok().or_else(|| header.parse().ok().map(until))
 }
 
 /// Every `href` and `src` of a page that makes a URL.

@@ -15,6 +15,8 @@ pub enum Page {
     Html(String),
     /// A 503 for so many requests, and then the HTML.
     Flaky(usize, String),
+    /// A 429 with this `Retry-After`, and then an empty page.
+    Busy(&'static str),
     Text(&'static str),
     Redirect(String),
     /// No answer, ever.
@@ -39,7 +41,7 @@ pub fn flaky_pages() -> Pages {
         ("/news/today", Page::Html(linking_to(&["./", "/missing"]))),
         ("/notes.txt", Page::Text("<a href=\"/not-a-link\">")),
         ("/old", Page::Redirect("/new".into())),
-        ("/new", Page::Html(linking_to(&["/"]))),
+        ("/new", Page::Busy("0")),
         ("/down", Page::Flaky(usize::MAX, String::new())),
         ("/loop", Page::Redirect("/loop".into())),
         ("/slow", Page::Silent),
@@ -88,6 +90,10 @@ async fn answer(request: HttpRequest, state: web::Data<State>) -> HttpResponse {
         Some(Page::Html(html) | Page::Flaky(_, html)) => {
             HttpResponse::Ok().content_type("text/html; charset=utf-8").body(html.clone())
         }
+        Some(Page::Busy(after)) if nth == 1 => {
+            HttpResponse::TooManyRequests().insert_header((header::RETRY_AFTER, *after)).finish()
+        }
+        Some(Page::Busy(_)) => HttpResponse::Ok().finish(),
         Some(Page::Text(text)) => HttpResponse::Ok().content_type("text/plain").body(*text),
         Some(Page::Redirect(to)) => HttpResponse::Found().insert_header((header::LOCATION, &**to)).finish(),
         Some(Page::Silent) => std::future::pending().await,

@@ -12,6 +12,7 @@ mod capacity;
 mod retire;
 mod rig;
 mod shutdown;
+mod tenants;
 mod wake;
 mod worker;
 

@@ -12,6 +12,7 @@ use crate::report::Stats;
 pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scaler>) {
     let (control, mut adaptive) = (&engine.control, Adaptive::default());
     loop {
+        let began = engine.config.clock.now();
         control.sleep(scaler.period).await;
         if engine.status.closed_by().is_some() {
             return;
@@ -23,12 +24,11 @@ pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scale
             },
             Rule::Adaptive(attempts) => {
                 let load = control.load();
-                let size = adaptive.tick(load, attempts.take());
+                let size = adaptive.tick(load, engine.config.clock.now() - began, &mut attempts.lock());
                 if size != load.size {
                     drop(control.resize(Target::Near(size)));
                     // Workers that are slow to start would seem to be of no use.
                     let _ = control.when_ready().await;
-                    attempts.take();
                 }
             }
         }

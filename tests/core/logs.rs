@@ -212,3 +212,25 @@ fn records_go_to_the_log_facade_by_default() {
         assert!(lines.iter().all(|(_, line)| line.contains(r#"reason: Panicked("boom")"#)), "{lines:?}");
     });
 }
+
+#[test]
+fn an_outage_and_a_run_of_shed_jobs_take_two_records_each() {
+    run_paused(async || {
+        let (logger, lines) = logger();
+        let backoff = actix_pool::Backoff::fixed(SECOND);
+        let pool = started(local(1).name("p").logger(logger).breaker(1, backoff).shed_after(100 * MS)).await;
+        pool.send(Crash).await.unwrap_err();
+        (0..50).for_each(|number| pool.do_send(Echo(number)));
+        tokio::time::sleep(SECOND).await;
+        pool.send(Echo(0)).await.unwrap();
+        settle().await;
+        let expected = [
+            "WARNING breaker opened pool=p",
+            "WARNING pool overloaded pool=p",
+            "WARNING overload ended pool=p shed=50",
+            "INFO breaker closed pool=p",
+        ];
+        let is_of_the_pool = |line: &String| !line.contains("worker") && !line.contains("resized");
+        assert_eq!(Vec::from_iter(lines.take().into_iter().filter(is_of_the_pool)), expected);
+    });
+}

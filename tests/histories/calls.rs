@@ -7,6 +7,7 @@ use std::sync::Mutex;
 use actix::{Handler, MailboxError};
 use actix_pool::{
     Backoff, JobError, JobHandle, JobOptions, Pool, PoolBuilder, PoolSupervisor, Reply, Restart, Retry,
+    Scaler, Share,
 };
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
@@ -74,6 +75,21 @@ pub fn builder(settings: Settings, world: &World) -> PoolBuilder<Performer> {
     builder = with(builder, time(settings.rate_limit), |it, period| it.rate_limit(1, period));
     builder = with(builder, settings.max_jobs, PoolBuilder::max_jobs);
     builder = with(builder, time(settings.max_lifetime), PoolBuilder::max_lifetime);
+    builder = with(builder, time(settings.shed_after), PoolBuilder::shed_after);
+    builder = with(builder, settings.breaker, |it, (failures, backoff)| {
+        it.breaker(failures, Backoff::fixed(settings.stage.time(backoff)))
+    });
+    builder = with(builder, time(settings.shares), |it, period| {
+        it.tenants(move |name| match name {
+            "0" => Share::weight(3),
+            "1" => Share::weight(1).limit(1),
+            "2" => Share::weight(1).rate_limit(1, period),
+            _ => Share::default(),
+        })
+    });
+    if settings.adaptive {
+        builder = builder.bounds(0..=MOST_WORKERS).scaler(Scaler::adaptive());
+    }
     match settings.stage {
         Stage::PausedClock => builder.on_current_arbiter(),
         Stage::Threads if settings.blocking => builder.blocking().threads(settings.threads),
@@ -92,6 +108,10 @@ fn job_options<R: Clone + 'static>(options: Options, index: usize, world: &World
     set = with(set, options.timeout.map(time), JobOptions::timeout);
     set = with(set, options.deadline.map(time), JobOptions::deadline);
     set = with(set, options.delay.map(time), JobOptions::delay);
+    set = with(set, options.tenant.map(|tenant| tenant.to_string()), JobOptions::tenant);
+    set = with(set, options.retry_after.map(time), |it, delay| {
+        it.retry_after(move |failure| failure.ok().map(|_| delay))
+    });
     with(set, options.retry, |it, (attempts, backoff)| {
         it.retry(Retry::attempts(attempts).backoff(Backoff::fixed(time(backoff))))
     })

@@ -72,6 +72,7 @@ fn every_failure_had_a_cause(played: &Played) -> Verdict {
                 JobError::Expired => options.deadline.is_some(),
                 JobError::Cancelled => entry.given_up || journal.aborted,
                 JobError::Dropped => settings.overflow == Overflow::DropOldest,
+                JobError::Shed => settings.shed_after.is_some(),
                 JobError::Stopped(_) => journal.stopped,
                 JobError::Refused(_) => notice.number == 0,
                 _ => false,
@@ -127,6 +128,11 @@ fn concurrency_stayed_within_its_limits(played: &Played) -> Verdict {
         prop_assert!(of_its_key.count() == 0, "two of a key: {attempt:?}");
         let of_its_category = beside().filter(|other| own.limited && options(other).limited);
         prop_assert!(of_its_category.count() < played.settings.category_limit, "over the limit: {attempt:?}");
+        let is_limited = |attempt| played.settings.shares.is_some() && options(attempt).tenant == Some(1);
+        prop_assert!(
+            !(is_limited(attempt) && beside().any(is_limited)),
+            "over its tenant's limit: {attempt:?}"
+        );
     }
     Ok(())
 }
@@ -145,6 +151,10 @@ fn keys_kept_their_order(played: &Played) -> Verdict {
     Ok(())
 }
 
+fn may_time_out(played: &Played, attempt: &Attempt) -> bool {
+    played.journal.jobs[attempt.index].job.options().timeout.or(played.settings.job_timeout).is_some()
+}
+
 fn no_job_started_out_of_time(played: &Played) -> Verdict {
     let Played { settings, journal, .. } = played;
     let time = |ticks| settings.stage.time(ticks);
@@ -156,12 +166,24 @@ fn no_job_started_out_of_time(played: &Played) -> Verdict {
         if settings.stage == Stage::PausedClock {
             prop_assert!(!attempt.while_paused, "during a pause: {attempt:?}");
             prop_assert!(options.deadline.is_none_or(|limit| waited < time(limit)), "expired: {attempt:?}");
-            if let (Some(interval), Some(previous)) = (settings.rate_limit, journal.attempts[..place].last())
-            {
-                prop_assert!(
-                    attempt.began - previous.began + 3 * MS >= time(interval),
-                    "too soon: {attempt:?}"
-                );
+            let mut earlier = journal.attempts[..place].iter().rev();
+            let has_rate = |attempt: &Attempt| journal.jobs[attempt.index].job.options().tenant == Some(2);
+            let gaps = [
+                attempt
+                    .rate_limit
+                    .zip(earlier.clone().next().filter(|last| last.rate_epoch == attempt.rate_epoch)),
+                settings
+                    .shares
+                    .filter(|_| has_rate(attempt))
+                    .zip(earlier.clone().find(|last| has_rate(last))),
+                options.retry_after.zip(
+                    earlier
+                        .find(|last| last.index == attempt.index)
+                        .filter(|last| matches!(last.answer, Some(Err(_))) && !may_time_out(played, last)),
+                ),
+            ];
+            for (gap, last) in gaps.into_iter().flatten() {
+                prop_assert!(attempt.began - last.began + 3 * MS >= time(gap), "too soon: {attempt:?}");
             }
         }
     }
@@ -178,6 +200,9 @@ fn the_counts_add_up(played: &Played) -> Verdict {
         (stats.ended, stats.failed, stats.succeeded),
         (stats.accepted, failed, stats.accepted - failed)
     );
+    let shed = journal.notices.iter().filter(|notice| notice.error == Some(JobError::Shed)).count() as u64;
+    prop_assert!((shed..=shed + stats.refused).contains(&stats.shed), "{shed} were shed: {stats:?}");
+    prop_assert!(!stats.overloaded && (stats.tenants == 0 || played.settings.shares.is_some()), "{stats:?}");
     prop_assert!(journal.aborted || report.cancelled == 0, "jobs were cancelled without an abort");
     let mut numbers = journal.attempts.iter().map(|attempt| attempt.number);
     prop_assert!(numbers.all(|number| (1..=stats.accepted).contains(&number)), "a job ran uncounted");

@@ -12,9 +12,10 @@ use crate::worker::Performer;
 pub fn a_worker_is_free(pool: &Pool<Performer>, settings: Settings, journal: &Journal) -> bool {
     let last_start = journal.attempts.last().map(|attempt| attempt.began);
     let next_turn =
-        settings.rate_limit.zip(last_start).map(|(ticks, last)| last + settings.stage.time(ticks) + MS);
+        journal.rate_limit.zip(last_start).map(|(ticks, last)| last + settings.stage.time(ticks) + MS);
     settings.steal
         && pool.stats().idle > 0
+        && !pool.stats().breaker_open
         && matches!(pool.state(), PoolState::Open | PoolState::Closing)
         && next_turn.is_none_or(|turn| turn <= Instant::now())
 }
@@ -38,7 +39,17 @@ pub fn one_that_waits(pool: &Pool<Performer>, settings: Settings, journal: &Jour
                 && live.iter().all(|other| options(other.0).key != key || place(own) <= place(other))
                 && (!settings.key_affinity || (all_are_idle && job.number > 0))
         };
+        let mut of_tenant =
+            journal.attempts.iter().filter(|other| options(other.index).tenant == options(*index).tenant);
+        let is_within_share = match (options(*index).tenant, settings.shares) {
+            (Some(1), Some(_)) => !of_tenant.any(|other| other.running),
+            (Some(2), Some(rest)) => {
+                of_tenant.all(|other| other.began + settings.stage.time(rest) + MS <= Instant::now())
+            }
+            _ => true,
+        };
         job.state == JobState::Waiting
+            && is_within_share
             && options(*index).delay.is_none_or(is_due)
             && (!options(*index).limited || has_permit)
             && (key.is_none() || has_key())

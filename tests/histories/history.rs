@@ -57,6 +57,15 @@ pub struct Settings {
     /// The time between two starts.
     pub rate_limit: Option<Ticks>,
     pub category_limit: usize,
+    /// Tenant 0 has a weight of 3, tenant 1 a limit of 1, and tenant 2 this time between two starts.
+    pub shares: Option<Ticks>,
+    /// Whether jobs name their tenants.
+    pub tenants: bool,
+    pub shed_after: Option<Ticks>,
+    /// The failures that open it, and its backoff.
+    pub breaker: Option<(usize, Ticks)>,
+    /// Only on the paused clock, and where the pool is not elastic.
+    pub adaptive: bool,
     pub max_jobs: Option<usize>,
     pub max_lifetime: Option<Ticks>,
     pub crash_backoff: Option<Ticks>,
@@ -85,6 +94,8 @@ pub enum Step {
     /// Ends the latest lease.
     Dismiss,
     SetCapacity(usize),
+    /// Sets the time between two starts, or lifts the limit.
+    SetRate(Option<Ticks>),
     Pause,
     Resume,
     Pass(Ticks),
@@ -161,9 +172,19 @@ pub struct Options {
     pub limited: bool,
     /// The attempts, and the backoff between them.
     pub retry: Option<(usize, Ticks)>,
+    /// The delay that an `Err` names.
+    pub retry_after: Option<Ticks>,
+    pub tenant: Option<u8>,
     pub timeout: Option<Ticks>,
     pub deadline: Option<Ticks>,
     pub delay: Option<Ticks>,
+}
+
+impl Settings {
+    /// Whether the pool sets its own size.
+    pub fn sizes_itself(&self) -> bool {
+        self.elastic.is_some() || self.adaptive
+    }
 }
 
 impl Job {
@@ -174,8 +195,17 @@ impl Job {
 
 pub fn histories(stage: Stage) -> impl Strategy<Value = History> {
     let steps = prop_oneof![60 => step(stage).prop_map(|step| vec![step]), 1 => crowd()];
-    (vec(steps, 0..60), settings(stage), weighted(0.85, shutdown(stage)))
-        .prop_map(|(steps, settings, ending)| History { settings, steps: steps.concat(), ending })
+    (vec(steps, 0..60), settings(stage), weighted(0.85, shutdown(stage))).prop_map(
+        |(steps, settings, ending)| {
+            let mut steps = steps.concat();
+            for step in steps.iter_mut().filter(|_| !settings.tenants) {
+                if let Step::Send(Job { options: Some(options), .. }) = step {
+                    options.tenant = None;
+                }
+            }
+            History { settings, steps, ending }
+        },
+    )
 }
 
 /// So many jobs that one thing holds that their senders wait, and then others. Single steps seldom come to that.
@@ -185,6 +215,8 @@ fn crowd() -> impl Strategy<Value = Vec<Step>> {
         Options { key: Some(0), ..free },
         Options { limited: true, ..free },
         Options { delay: Some(5), ..free },
+        Options { tenant: Some(1), ..free },
+        Options { tenant: Some(2), ..free },
     ];
     (select(holds), 0..3usize, options()).prop_map(move |(hold, capacity, other)| {
         let send = |options, runs_for| {
@@ -214,12 +246,20 @@ prop_compose! {
         (rate_limit, category_limit) in (weighted(0.15, 1..3u32), 1..3usize),
         (max_jobs, max_lifetime) in (weighted(0.15, 1..5usize), weighted(0.15, 2..12u32)),
         (crash_backoff, failed_starts) in (weighted(0.2, 1..4u32), weighted(0.15, 2..5usize)),
+        (tenants, shares, shed_after, breaker, adaptive) in (
+            prop::bool::weighted(0.4),
+            weighted(0.6, 1..4u32),
+            weighted(0.15, 1..4u32),
+            weighted(0.15, (1..4usize, 0..5u32)),
+            prop::bool::weighted(0.1),
+        ),
     ) -> Settings {
+        let (shares, adaptive) = (shares.filter(|_| tenants), adaptive && elastic.is_none() && stage == Stage::PausedClock);
         let (order, steal) = (if lifo { Order::Lifo } else { Order::Fifo }, !pinned);
         Settings {
             stage, workers, elastic, threads, dispatch, order, steal, capacity, overflow, room_timeout,
             job_timeout, rate_limit, category_limit, max_jobs, max_lifetime, crash_backoff, failed_starts,
-            key_affinity, blocking,
+            key_affinity, blocking, tenants, shares, shed_after, breaker, adaptive,
         }
     }
 }
@@ -237,6 +277,7 @@ fn step(stage: Stage) -> impl Strategy<Value = Step> {
         3 => Just(Step::Dismiss),
         3 => prop_oneof![3 => 1..12usize, 1 => 40..80usize].prop_map(Step::Burst),
         2 => (0..5usize).prop_map(Step::SetCapacity),
+        1 => weighted(0.5, 1..3u32).prop_map(Step::SetRate),
         4 => Just(Step::Pause),
         6 => Just(Step::Resume),
         4 => any::<bool>().prop_map(|drain| Step::Settle { drain }),
@@ -278,7 +319,9 @@ prop_compose! {
         timeout in weighted(0.25, 0..4u32),
         deadline in weighted(0.15, 0..10u32),
         delay in weighted(0.15, 1..5u32),
+        retry_after in weighted(0.3, 0..6u32),
+        tenant in weighted(0.7, 0..3u8),
     ) -> Options {
-        Options { tracked, priority, key, limited, retry, timeout, deadline, delay }
+        Options { tracked, priority, key, limited, retry, timeout, deadline, delay, retry_after, tenant }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use actix_pool::{JobError, Stats};
 use tokio::time::Instant;
 
-use crate::history::{Job, Options};
+use crate::history::{Job, Options, Ticks};
 
 /// More workers than any history has a use for at one moment.
 const CHURN: usize = 300;
@@ -23,6 +23,9 @@ pub struct Journal {
     pub notices: Vec<Notice>,
     /// The most jobs that the calls so far allow to run at once.
     pub ceiling: usize,
+    /// The time between two starts, and how often a limit has been set where there was none.
+    pub rate_limit: Option<Ticks>,
+    pub rate_epoch: usize,
     pub paused: bool,
     pub closed: bool,
     pub stopped: bool,
@@ -58,6 +61,8 @@ pub struct Attempt {
     /// The attempts that were running when it began, as places in `Journal::attempts`.
     pub beside: Vec<usize>,
     pub ceiling: usize,
+    pub rate_limit: Option<Ticks>,
+    pub rate_epoch: usize,
     pub while_paused: bool,
     pub running: bool,
     pub answer: Option<Answer>,
@@ -105,6 +110,8 @@ impl Journal {
             began: Instant::now(),
             beside: (0..place).filter(|earlier| self.attempts[*earlier].running).collect(),
             ceiling: self.ceiling,
+            rate_limit: self.rate_limit,
+            rate_epoch: self.rate_epoch,
             while_paused: self.paused,
             running: true,
             answer: None,
@@ -140,9 +147,11 @@ impl Journal {
     /// At least as many as the jobs that wait for something other than a worker.
     fn may_be_held(&self) -> usize {
         let is_held = |entry: &&Entry| {
-            let Options { key, limited, retry, delay, .. } = entry.job.options();
+            let Options { key, limited, retry, delay, tenant, .. } = entry.job.options();
             let is_live = entry.ends == 0 && entry.accepted != Some(false);
-            self.paused || (is_live && (key.is_some() || limited || retry.is_some() || delay.is_some()))
+            self.paused
+                || (is_live
+                    && (key.is_some() || tenant > Some(0) || limited || retry.is_some() || delay.is_some()))
         };
         self.jobs.iter().filter(is_held).count()
     }

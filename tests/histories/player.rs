@@ -76,7 +76,8 @@ impl Player {
             size: settings.workers,
             regular: 0,
         };
-        player.allow(if settings.elastic.is_some() { MOST_WORKERS } else { settings.workers }, 0);
+        world.journal.lock().rate_limit = settings.rate_limit;
+        player.allow(if settings.sizes_itself() { MOST_WORKERS } else { settings.workers }, 0);
         player
     }
 
@@ -114,6 +115,16 @@ impl Player {
                 }
             }
             Step::SetCapacity(jobs) => self.pool.set_capacity(jobs),
+            Step::SetRate(ticks) => {
+                let mut journal = self.world.journal.lock();
+                journal.rate_epoch += usize::from(journal.rate_limit.is_none());
+                journal.rate_limit = ticks;
+                drop(journal);
+                match ticks {
+                    Some(ticks) => self.pool.set_rate_limit(1, stage.time(ticks)).unwrap(),
+                    None => self.pool.lift_rate_limit(),
+                }
+            }
             Step::Pause => {
                 self.pool.pause();
                 let mut journal = self.world.journal.lock();
@@ -162,7 +173,7 @@ impl Player {
     }
 
     async fn resize(&mut self, workers: usize, wait: bool) {
-        let elastic = self.settings.elastic.is_some();
+        let elastic = self.settings.sizes_itself();
         self.allow(self.regular.max(workers), 0);
         let shrinks = workers <= std::mem::replace(&mut self.size, workers);
         let resized = self.pool.resize(workers);
@@ -173,7 +184,7 @@ impl Player {
 
     /// Lets time pass. On the paused clock, also checks that no job and no sender waits for nothing.
     async fn pass(&self, ticks: u32) -> Result<(), TestCaseError> {
-        let Settings { stage, rate_limit, .. } = self.settings;
+        let stage = self.settings.stage;
         tokio::time::sleep(stage.time(ticks)).await;
         if stage == Stage::Threads {
             return Ok(());
@@ -181,7 +192,7 @@ impl Player {
         let fault = || {
             let (stats, journal) = (self.pool.stats(), self.world.journal.lock());
             let waits = || {
-                let unexplained = rate_limit.is_none() && !journal.explains_the_waiting(stats);
+                let unexplained = journal.rate_limit.is_none() && !journal.explains_the_waiting(stats);
                 let job = one_that_waits(&self.pool, self.settings, &journal);
                 (unexplained || job.is_some())
                     .then(|| format!("waiting beside an idle worker: {job:?} {stats:?}"))

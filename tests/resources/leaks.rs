@@ -132,3 +132,23 @@ fn replies_crashes_withdrawals_and_dropped_waits_leave_nothing_behind() {
         });
     });
 }
+
+#[test]
+fn a_crowd_of_tenants_that_each_send_one_job_leaves_nothing_behind() {
+    let tenants = std::env::var("TENANTS").map_or(30_000, |count| count.parse().unwrap());
+    alone(|| {
+        run(async move || {
+            let pool = started(builder().workers(2).shed_after(HOUR).on_current_arbiter()).await;
+            pool.job(Count).tenant("first").send().await.unwrap();
+            let before = bytes_held();
+            for tenant in 0..tenants {
+                let job = pool.job(Count).tenant(tenant.to_string());
+                if tenant % 2 == 0 { job.key(0) } else { job }.do_send();
+            }
+            pool.wait_idle().await;
+            assert_eq!((pool.stats().succeeded, pool.stats().tenants), (tenants + 1, 0));
+            // The table of keys takes a fixed 64 KiB.
+            assert_flat(before + 65_536, tenants);
+        });
+    });
+}

@@ -68,6 +68,7 @@ fn every_job_error_has_its_status_and_its_kind() {
             (JobError::Cancelled, 503, ErrorKind::Other),
             (JobError::StartFailed("secret".into()), 503, ErrorKind::Other),
             (JobError::Dropped, 503, ErrorKind::ResourceBusy),
+            (JobError::Shed, 503, ErrorKind::ResourceBusy),
             (JobError::Stopped(Cause::CrashLimit), 503, ErrorKind::BrokenPipe),
             (refused(Refusal::Full), 503, ErrorKind::ResourceBusy),
             (refused(Refusal::TimedOut), 503, ErrorKind::TimedOut),

@@ -219,3 +219,18 @@ fn pools_with_one_name_add_up_and_one_that_goes_takes_only_its_share_of_the_gaug
         );
     });
 }
+
+#[test]
+fn an_outage_and_its_shedding_show_and_no_tenant_is_named() {
+    run_paused(async || {
+        let prometheus = Prometheus::new();
+        let pool = prometheus.watch(builder().workers(1).breaker(1, Backoff::fixed(HOUR)).shed_after(SECOND));
+        pool.send(Crash).await.unwrap_err();
+        pool.job(Echo(0)).tenant("a-customer").do_send();
+        sleep(2 * SECOND).await;
+        pool.job(Echo(1)).tenant("a-customer").do_send();
+        sleep(SECOND + MS).await;
+        assert_eq!(prometheus.soon(["breaker_open", "overloaded", "jobs_shed_total"]).await, [1.0; 3]);
+        assert!(!prometheus.page().contains("a-customer"));
+    });
+}

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::AllocationCounter;
 use crate::loads::{Flood, Load, Work, paced, replies, sleepers, throughput};
 use crate::racers::{
-    ByHand, Entrant, Floor, Kameo, OneActor, Ours, Racer, Ractor, Rayon, SpawnBlocking, SyncPool, Threadpool,
-    Tokio, Xtra,
+    ByHand, Entrant, Floor, Kameo, OneActor, Ours, Racer, Ractor, Rayon, Setup, SpawnBlocking, SyncPool,
+    Threadpool, Tokio, Xtra,
 };
 use crate::telemetry::Telemetry;
 
@@ -52,6 +52,7 @@ async fn start_and_measure(entrant: Entrant, sample: Sample) -> Result<Vec<f64>>
         Entrant::BareTasks => sleepers::bare().await,
         Entrant::Ours => measure(Ours::start(work.setup(), false).await?, sample).await,
         Entrant::OursBlocking => measure(Ours::start(work.setup(), true).await?, sample).await,
+        Entrant::OursPlain => measure(Ours::start(Setup::Plain, false).await?, sample).await,
         Entrant::SyncArbiter => measure(SyncPool::start(), sample).await,
         Entrant::ByHand => measure(ByHand::start(), sample).await,
         Entrant::OneActor => measure(OneActor::start(), sample).await,

@@ -1,20 +1,21 @@
 //! The search for the size with the best throughput, as a pure function of what each tick shows.
 //!
 //! 1. It measures the throughput at its *home* size, and then at a *trial* size a step above or below.
-//! 2. The larger of the two wins if it gains at least [`WORTHWHILE`]. So a flat top is left at its near end.
+//! 2. The larger of the two wins if it gains [`WORTHWHILE`], beyond the noise. So a flat top is left at its near end.
 //! 3. A trial that wins is the new home, and wins in a row lengthen the step. One that loses shortens it, and turns round.
 //! 4. With the shortest step, it stays at home for most of the time.
 //! 5. When the throughput at home jumps or collapses, it begins again with the longest step.
 //!
 //! It tries a larger size only while jobs wait for workers. With workers to spare it slowly follows their use down.
 
+mod log;
 #[cfg(test)]
 mod tests;
 mod window;
 
 use std::time::Duration;
 
-pub(crate) use window::AttemptLog;
+pub(crate) use log::AttemptLog;
 
 use self::window::{Attempts, Window};
 
@@ -31,9 +32,9 @@ const LONGEST_STEP: f64 = std::f64::consts::LN_2;
 /// A change of throughput at home, as a logarithm, that shows that the service has changed.
 const UPHEAVAL: f64 = 0.4;
 
-/// In ticks: the longest stay at home, and how long workers must be spare before some leave.
-const LONGEST_STAY: usize = 80;
-const SPARE_FOR: usize = 50;
+/// In seconds: the longest stay at home, and how long workers must be spare before some leave.
+const LONGEST_STAY: f64 = 8.0;
+const SPARE_FOR: f64 = 5.0;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Load {
@@ -52,36 +53,51 @@ pub(crate) struct Adaptive {
     has_just_won: bool,
     /// Attempts that began at an earlier size, and are yet to end.
     unsettled: f64,
-    /// Ticks since the size last changed, and how many to stay for.
-    age: usize,
-    stay: usize,
+    /// Seconds since the size last changed, and how many to stay for.
+    age: f64,
+    stay: f64,
 }
 
 impl Default for Adaptive {
     fn default() -> Self {
         let (window, step) = (Window::default(), LONGEST_STEP);
-        Self { window, home: None, upward: true, step, has_just_won: false, unsettled: 0.0, age: 0, stay: 0 }
+        Self {
+            window,
+            home: None,
+            upward: true,
+            step,
+            has_just_won: false,
+            unsettled: 0.0,
+            age: 0.0,
+            stay: 0.0,
+        }
     }
 }
 
 impl Adaptive {
-    /// Gives the size to have from now on.
-    pub(crate) fn tick(&mut self, load: Load, attempts: Attempts) -> usize {
+    /// Takes the attempts of the time that has `passed`, and gives the size to have from now on.
+    pub(crate) fn tick(&mut self, load: Load, passed: Duration, attempts: &mut Attempts) -> usize {
+        let size = self.decide(load, passed.as_secs_f64(), attempts);
+        *attempts = Attempts::up_to(self.age + TICK.as_secs_f64());
+        size
+    }
+
+    fn decide(&mut self, load: Load, seconds: f64, attempts: &Attempts) -> usize {
         let within = |size: usize| size.max(1).clamp(load.bounds.0, load.bounds.1);
         if load.size != self.window.size || load.size != within(load.size) {
             // It is the first tick, or somebody else has set the size.
             *self = Self::default();
             return self.move_to(within(load.size));
         }
-        self.age += 1;
+        self.age += seconds;
         if self.unsettled > 0.0 && load.wanted >= load.size {
-            self.unsettled -= attempts.count;
+            self.unsettled -= attempts.all;
             return load.size;
         }
-        self.window.add(load, attempts);
+        self.window.add(load, seconds, attempts);
         let window = self.window;
         if window.has_workers_to_spare() {
-            if window.ticks < SPARE_FOR && load.wanted <= load.size {
+            if window.seconds < SPARE_FOR && load.wanted <= load.size {
                 return load.size;
             }
             *self = Self::default();
@@ -100,18 +116,20 @@ impl Adaptive {
 
     /// Steps 2 and 3. Gives the size to go back to, if the trial has lost.
     fn end_trial(&mut self, home: Window, trial: Window) -> Option<usize> {
-        let gain_for_size = trial.gain_over(&home) / (trial.size as f64 / home.size as f64).ln();
-        // Where nothing succeeds at either size, the smaller wins.
-        let wins = (gain_for_size >= WORTHWHILE) == (trial.size > home.size);
+        let (smaller, larger) = if home.size < trial.size { (home, trial) } else { (trial, home) };
+        let needed = WORTHWHILE * (larger.size as f64 / smaller.size as f64).ln()
+            + smaller.error().min(larger.error());
+        // Where nothing succeeds at either size, the gain is NaN, and the smaller wins.
+        let wins = (larger.gain_over(&smaller) >= needed) == (trial.size > home.size);
         let again = std::mem::replace(&mut self.has_just_won, wins);
         if wins {
             self.step = if again { (self.step * 2.0).min(LONGEST_STEP) } else { self.step };
-            (self.home, self.stay) = (Some(trial), 0);
+            (self.home, self.stay) = (Some(trial), 0.0);
             return None;
         }
         // A step that the noise would drown tells nothing.
-        let shortest = (3.0 * home.error()).clamp(SHORTEST_STEP, LONGEST_STEP);
-        self.stay = if self.step <= shortest { (4 * self.age).min(LONGEST_STAY) } else { 0 };
+        let shortest = (4.0 * home.error()).clamp(SHORTEST_STEP, LONGEST_STEP);
+        self.stay = if self.step <= shortest { (4.0 * self.age).min(LONGEST_STAY) } else { 0.0 };
         (self.step, self.upward) = ((self.step / 2.0).max(shortest), !self.upward);
         Some(home.size)
     }
@@ -120,7 +138,7 @@ impl Adaptive {
     fn review_home(&mut self, window: Window) -> Option<usize> {
         let change = self.home.replace(window).map(|before| (window.gain_over(&before), before.error()));
         if let Some((change, _)) = change.filter(|(change, error)| change.abs() > UPHEAVAL + 3.0 * error) {
-            (self.upward, self.step, self.stay) = (change > 0.0, LONGEST_STEP, 0);
+            (self.upward, self.step, self.stay) = (change > 0.0, LONGEST_STEP, 0.0);
         }
         (self.age < self.stay).then_some(window.size)
     }
@@ -141,7 +159,7 @@ impl Adaptive {
     fn move_to(&mut self, size: usize) -> usize {
         let before = std::mem::replace(&mut self.window, Window::new(size)).size;
         if before != size {
-            (self.unsettled, self.age) = (before.max(size) as f64, 0);
+            (self.unsettled, self.age) = (before.max(size) as f64, 0.0);
         }
         size
     }

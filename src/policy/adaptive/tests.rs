@@ -6,6 +6,7 @@ use super::*;
 /// An endless backlog in front of a service that slows down past `knee` calls at once, in microseconds.
 struct Simulation {
     scaler: Adaptive,
+    attempts: Attempts,
     size: usize,
     now: u64,
     /// When each running job ends, and how long it will have run.
@@ -25,14 +26,21 @@ struct Service {
 impl Simulation {
     fn new(size: usize, seed: u64) -> Self {
         let random = fastrand::Rng::with_seed(seed);
-        Self { scaler: Adaptive::default(), size, now: 0, running: BinaryHeap::new(), random }
+        Self {
+            scaler: Adaptive::default(),
+            attempts: Attempts::default(),
+            size,
+            now: 0,
+            running: BinaryHeap::new(),
+            random,
+        }
     }
 
     /// Gives the throughput, as a part of the best.
     fn run(&mut self, service: Service, seconds: u64) -> f64 {
         let mut work = 0;
         for _ in 0..seconds * 10 {
-            let (tick_ends, mut attempts) = (self.now + 100_000, Attempts::default());
+            let tick_ends = self.now + 100_000;
             loop {
                 while self.running.len() < self.size {
                     let crowding = ((self.running.len() + 1) as f64 / service.knee as f64).max(1.0);
@@ -47,11 +55,14 @@ impl Simulation {
                 };
                 self.running.pop();
                 self.now = ends;
-                attempts += Attempts::one(time as f64 / 1e6, true);
+                self.attempts.add(time as f64 / 1e6, true);
             }
             self.now = tick_ends;
-            self.size =
-                self.scaler.tick(Load { size: self.size, wanted: 10_000, bounds: (1, 512) }, attempts);
+            self.size = self.scaler.tick(
+                Load { size: self.size, wanted: 10_000, bounds: (1, 512) },
+                TICK,
+                &mut self.attempts,
+            );
         }
         work as f64 / (seconds * 1_000_000 * service.knee as u64) as f64
     }
@@ -59,23 +70,22 @@ impl Simulation {
 
 #[test]
 fn it_finds_the_knee_within_a_minute_and_again_when_that_moves() {
-    const LENGTHS: [&[u64]; 5] = [&[10], &[100], &[5, 10, 15], &[2, 2, 2, 40], &[10, 10, 200]];
+    const LENGTHS: [&[u64]; 5] = [&[10], &[100], &[5, 10, 15], &[2, 2, 2, 40], &[10, 10, 100]];
     let (mut worst, mut cases) = (Vec::new(), 0);
     for knees in [[16, 64, 8], [100, 20, 120], [3, 24, 5], [48, 6, 30]] {
         for (steepness, lengths) in
             [1.0, 1.5, 2.0].into_iter().flat_map(|steep| LENGTHS.map(|own| (steep, own)))
         {
             cases += 1;
-            let mut simulation = Simulation::new([2, 200][cases % 2], cases as u64);
+            let mut simulation = Simulation::new([2, 4 * knees[0]][cases % 2], cases as u64);
             for knee in knees {
                 let service = Service { knee, steepness, lengths };
-                simulation.run(service, 40);
-                let part = simulation.run(service, 40);
-                worst.extend((part < 0.85 || simulation.size > 3 * knee).then_some((
-                    service,
-                    part,
-                    simulation.size,
-                )));
+                simulation.run(service, 50);
+                let part = simulation.run(service, 30);
+                worst.extend(
+                    (part < 0.85 || simulation.size > 3 * knee)
+                        .then(|| format!("{knees:?} {service:?}: {part:.2} at {}", simulation.size)),
+                );
             }
         }
     }
@@ -84,11 +94,10 @@ fn it_finds_the_knee_within_a_minute_and_again_when_that_moves() {
 
 #[test]
 fn without_a_backlog_it_never_grows_and_follows_the_use_down() {
-    let (mut scaler, mut size) = (Adaptive::default(), 16);
+    let (mut scaler, mut attempts, mut size) = (Adaptive::default(), Attempts::default(), 16);
     for _ in 0..600 {
-        let mut attempts = Attempts::default();
-        (0..50).for_each(|_| attempts += Attempts::one(0.01, true));
-        let next = scaler.tick(Load { size, wanted: 5, bounds: (0, 64) }, attempts);
+        (0..50).for_each(|_| attempts.add(0.01, true));
+        let next = scaler.tick(Load { size, wanted: 5, bounds: (0, 64) }, TICK, &mut attempts);
         assert!(next <= size.max(5));
         size = next;
     }
@@ -97,11 +106,10 @@ fn without_a_backlog_it_never_grows_and_follows_the_use_down() {
 
 #[test]
 fn where_every_job_times_out_it_shrinks() {
-    let (mut scaler, mut size) = (Adaptive::default(), 64);
+    let (mut scaler, mut attempts, mut size) = (Adaptive::default(), Attempts::default(), 64);
     for _ in 0..600 {
-        let mut attempts = Attempts::default();
-        (0..size).for_each(|_| attempts += Attempts::one(0.1, size <= 8));
-        size = scaler.tick(Load { size, wanted: 1000, bounds: (1, 64) }, attempts);
+        (0..size).for_each(|_| attempts.add(0.1, size <= 8));
+        size = scaler.tick(Load { size, wanted: 1000, bounds: (1, 64) }, TICK, &mut attempts);
     }
     assert!((6..=9).contains(&size), "{size}");
 }

@@ -1,40 +1,50 @@
-//! What the adaptive scaler measures at one size.
+//! What the adaptive scaler measures at one size. Times are in seconds.
 
-use std::ops::AddAssign;
-use std::sync::Arc;
+use super::Load;
 
-use actix::ResponseFuture;
-
-use super::{Load, TICK};
-use crate::error::JobError;
-use crate::policy::Middleware;
-use crate::report::JobInfo;
-use crate::sync::Mutex;
-
-/// A window lasts at least so many ticks. It lasts at most so many, once each worker has ended a job.
-const SHORTEST: usize = 5;
-const LONGEST: usize = 40;
+/// How long a window lasts at the least, and how long it waits for a precise result.
+const SHORTEST: f64 = 0.5;
+const LONGEST: f64 = 3.0;
 
 /// With so many jobs for each worker, those that straddle a window's ends make no difference to its count.
 const MANY: f64 = 64.0;
 
+/// The part of the workers' time that the ended jobs account for, once the long ones have had time to end.
+const COVERED: f64 = 0.9;
+
 /// The attempts that have ended in some span of time.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Attempts {
-    pub(super) count: f64,
+    /// One that has run for longer began at an earlier size.
+    pub(super) horizon: f64,
+    pub(super) all: f64,
+    all_seconds: f64,
+    // The rest leave those out.
+    count: f64,
     succeeded: f64,
     seconds: f64,
     squares: f64,
 }
 
 impl Attempts {
-    pub(super) fn one(seconds: f64, succeeded: bool) -> Self {
-        Self { count: 1.0, succeeded: f64::from(u8::from(succeeded)), seconds, squares: seconds * seconds }
+    pub(super) fn up_to(horizon: f64) -> Self {
+        Self { horizon, ..Self::default() }
     }
-}
 
-impl AddAssign for Attempts {
-    fn add_assign(&mut self, other: Self) {
+    pub(super) fn add(&mut self, seconds: f64, succeeded: bool) {
+        self.all += 1.0;
+        self.all_seconds += seconds;
+        if seconds <= self.horizon {
+            self.count += 1.0;
+            self.succeeded += f64::from(u8::from(succeeded));
+            self.seconds += seconds;
+            self.squares += seconds * seconds;
+        }
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.all += other.all;
+        self.all_seconds += other.all_seconds;
         self.count += other.count;
         self.succeeded += other.succeeded;
         self.seconds += other.seconds;
@@ -42,35 +52,16 @@ impl AddAssign for Attempts {
     }
 }
 
-/// Middleware that adds up the attempts, until they are taken.
-#[derive(Clone, Default)]
-pub(crate) struct AttemptLog(Arc<Mutex<Attempts>>);
-
-impl AttemptLog {
-    pub(crate) fn take(&self) -> Attempts {
-        std::mem::take(&mut self.0.lock())
-    }
-}
-
-impl Middleware for AttemptLog {
-    fn after(&self, job: &JobInfo, outcome: Result<(), &JobError>) -> Option<ResponseFuture<()>> {
-        if outcome != Err(&JobError::Cancelled) {
-            *self.0.lock() += Attempts::one(job.ran.as_secs_f64(), outcome.is_ok());
-        }
-        None
-    }
-}
-
 #[derive(Clone, Copy, Default)]
 pub(super) struct Window {
     pub(super) size: usize,
-    pub(super) ticks: usize,
+    pub(super) seconds: f64,
     attempts: Attempts,
-    /// Summed over the ticks: the workers that had a job, or one waiting for them.
-    used: usize,
-    /// The most workers that were wanted at a tick, and at how many ticks that was more than there were.
+    /// The time of the workers that had a job, or one waiting for them.
+    used: f64,
+    /// The most workers that were wanted at a tick, and for how long that was more than there were.
     pub(super) peak: usize,
-    backlogged: usize,
+    backlogged: f64,
 }
 
 impl Window {
@@ -78,32 +69,44 @@ impl Window {
         Self { size, ..Self::default() }
     }
 
-    pub(super) fn add(&mut self, load: Load, attempts: Attempts) {
-        self.ticks += 1;
-        self.attempts += attempts;
-        self.used += load.wanted.min(self.size);
+    pub(super) fn add(&mut self, load: Load, seconds: f64, attempts: &Attempts) {
+        self.seconds += seconds;
+        self.attempts.merge(attempts);
+        self.used += load.wanted.min(self.size) as f64 * seconds;
         self.peak = self.peak.max(load.wanted);
-        self.backlogged += usize::from(load.wanted > self.size);
+        self.backlogged += if load.wanted > self.size { seconds } else { 0.0 };
     }
 
     pub(super) fn has_workers_to_spare(&self) -> bool {
-        self.ticks >= SHORTEST && self.used * 10 < self.size * self.ticks * 9
+        self.seconds >= SHORTEST && self.used < 0.9 * self.size as f64 * self.seconds
     }
 
     pub(super) fn has_backlog(&self) -> bool {
-        self.backlogged * 2 > self.ticks
+        self.backlogged > self.seconds / 2.0
+    }
+
+    fn has_many(&self) -> bool {
+        self.attempts.count >= MANY * self.size as f64
+    }
+
+    fn coverage(&self) -> f64 {
+        if self.has_many() { 1.0 } else { (self.attempts.all_seconds / self.used / COVERED).min(1.0) }
     }
 
     /// Whether it has the throughput to within this part of it, or cannot wait for that.
     pub(super) fn is_complete(&self, precision: f64) -> bool {
         let is_precise = self.attempts.count >= 16.0 && self.error() <= precision;
-        self.attempts.count >= self.size as f64
-            && (self.ticks >= LONGEST || (self.ticks >= SHORTEST && is_precise))
+        let lasts = match (is_precise, self.coverage() == 1.0) {
+            (true, true) => SHORTEST,
+            (_, true) => LONGEST,
+            _ => 2.0 * LONGEST,
+        };
+        self.seconds >= lasts && self.attempts.count >= (self.size as f64).min(16.0)
     }
 
     /// The standard error of the throughput, as a part of it: from the spread of the run times, and from the failures.
     pub(super) fn error(&self) -> f64 {
-        let Attempts { count, succeeded, seconds, squares } = self.attempts;
+        let Attempts { count, succeeded, seconds, squares, .. } = self.attempts;
         let spread = if seconds > 0.0 { (squares * count / (seconds * seconds) - 1.0).max(0.0) } else { 0.0 };
         let failures = if succeeded > 0.0 { count / succeeded - 1.0 } else { 0.0 };
         ((spread + failures) / count).sqrt()
@@ -112,13 +115,15 @@ impl Window {
     /// The logarithm of how many times `other`'s throughput this one's is. It is NaN if no job succeeded in either.
     ///
     /// A few jobs say more by their run times than by their count: by Little's law, throughput is workers over run time.
+    /// That flatters a window whose long jobs are yet to end, and only the smaller size gets the benefit of that doubt.
     pub(super) fn gain_over(&self, other: &Self) -> f64 {
-        let by_count = [self, other].iter().all(|window| window.attempts.count >= MANY * window.size as f64)
-            || [self, other].iter().any(|window| window.attempts.seconds == 0.0);
-        let throughput = |Self { attempts, ticks, used, .. }: &Self| match by_count {
-            true => attempts.succeeded / (*ticks as f64 * TICK.as_secs_f64()),
-            false => attempts.succeeded * (*used as f64 / *ticks as f64) / attempts.seconds,
+        let by_count =
+            (self.has_many() && other.has_many()) || self.attempts.seconds * other.attempts.seconds == 0.0;
+        let throughput = |own: &Self, rival: &Self| {
+            let doubt = if own.size < rival.size { 1.0 } else { own.coverage() };
+            own.attempts.succeeded / own.seconds
+                * if by_count { 1.0 } else { doubt * own.used / own.attempts.seconds }
         };
-        (throughput(self) / throughput(other)).ln()
+        (throughput(self, other) / throughput(other, self)).ln()
     }
 }

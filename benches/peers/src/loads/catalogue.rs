@@ -248,6 +248,15 @@ pub static LOADS: &[Load] = &[
         SOME.with(Setup::Retry),
         &[Speedup(BestOfThree, 0.7)],
     ),
+    Load {
+        entrants: &[Ours, OursPlain],
+        ..service(
+            "tenants-64",
+            "64 in flight, with 4 tenants",
+            SOME.with(Setup::Tenants),
+            &[Speedup(Just(OursPlain), 0.6)],
+        )
+    },
     service("pinned-1", "One at a time, pinned to one core", ONE.on(Pinned), &[Speedup(BestOfThree, 0.9)]),
     service(
         "pinned-256",

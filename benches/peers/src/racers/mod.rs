@@ -37,6 +37,8 @@ pub enum Setup {
     Keys(u64),
     /// Our jobs take this many priorities in turn.
     Priorities(u64),
+    /// Our jobs take four tenants in turn.
+    Tenants,
     /// Our jobs have a retry that they never need.
     Retry,
 }
@@ -82,6 +84,8 @@ pub enum Entrant {
     Ours,
     /// Our pool with `blocking()`.
     OursBlocking,
+    /// Our pool, without what the load sets up.
+    OursPlain,
     SyncArbiter,
     ByHand,
     Ractor,
@@ -101,9 +105,10 @@ pub enum Entrant {
 
 impl Entrant {
     /// Those that this program can sample.
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::Ours,
         Self::OursBlocking,
+        Self::OursPlain,
         Self::SyncArbiter,
         Self::ByHand,
         Self::Ractor,
@@ -123,6 +128,7 @@ impl Entrant {
         match self {
             Self::Ours => "actix-pool",
             Self::OursBlocking => "actix-pool-blocking",
+            Self::OursPlain => "actix-pool-plain",
             Self::SyncArbiter => "sync-arbiter",
             Self::ByHand => "actix-by-hand",
             Self::Ractor => "ractor",

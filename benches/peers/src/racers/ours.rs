@@ -23,7 +23,7 @@ impl Handler<Job> for Worker {
 }
 
 #[derive(Clone)]
-pub struct Ours(Pool<Worker>);
+pub struct Ours(Pool<Worker>, Setup);
 
 impl Ours {
     pub async fn start(setup: Setup, blocking: bool) -> Result<Self> {
@@ -42,7 +42,7 @@ impl Ours {
         }
         let pool = builder.start()?;
         pool.ready().await?;
-        Ok(Self(pool))
+        Ok(Self(pool, setup))
     }
 }
 
@@ -55,11 +55,14 @@ impl Racer for Ours {
         self.0.send(job).await.expect("the job ends with a reply")
     }
 
-    async fn ask_with(&self, setup: Setup, number: u64, job: Job) -> u64 {
-        let reply = match setup {
+    async fn ask_with(&self, _: Setup, number: u64, job: Job) -> u64 {
+        let reply = match self.1 {
             Setup::Plain | Setup::CurrentArbiter | Setup::Duties(_) => self.0.send(job),
             Setup::Keys(keys) => self.0.job(job).key(number % keys).send(),
             Setup::Priorities(levels) => self.0.job(job).priority((number % levels) as i32).send(),
+            Setup::Tenants => {
+                self.0.job(job).tenant(["north", "east", "south", "west"][number as usize % 4]).send()
+            }
             Setup::Retry => self.0.job(job).retry_crashes(Retry::attempts(3)).send(),
         };
         reply.await.expect("the job ends with a reply")

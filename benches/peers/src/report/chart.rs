@@ -90,7 +90,7 @@ fn panel(area: &Area, outcome: &Outcome, left: i32, top: i32) -> Result<()> {
 
 fn colour(entrant: Entrant) -> RGBColor {
     match entrant {
-        Entrant::Ours | Entrant::OursBlocking | Entrant::OtherBuild => OURS,
+        Entrant::Ours | Entrant::OursBlocking | Entrant::OursPlain | Entrant::OtherBuild => OURS,
         _ if entrant.is_actor_pool() => ACTOR_POOL,
         _ if entrant.is_plain_pool() => PLAIN_POOL,
         _ => NO_POOL,
