@@ -99,7 +99,7 @@ fn it_grows_neither_without_a_backlog_nor_far_past_the_cores() {
                 sleep(100 * MS).await;
                 assert!(pool.stats().size <= most, "{:?}", pool.stats());
             }
-            assert!(pool.stats().size >= callers.min(3));
+            assert!(WORK.get() >= 54_000 * cores.min(callers as u32));
         });
     }
 }
