@@ -36,6 +36,7 @@
 //! |---|---|
 //! | start a pool | [`PoolSupervisor::builder`], and the settings of [`PoolBuilder`] |
 //! | run closures, with no actor | [`PoolSupervisor::closures`], [`PoolSupervisor::from_fn`], [`run_all`] |
+//! | await in a handler that holds `&mut self` | [`Stateful`], [`AsyncHandler`] |
 //! | send jobs, resize, pause, shut down | [`Pool`] |
 //! | give a job a timeout, retry, key or priority | [`Pool::job`], [`JobOptions`] |
 //! | stay steady under a flood, an overload or an outage | [`PoolBuilder::tenants`], [`PoolBuilder::shed_after`], [`PoolBuilder::breaker`] |
@@ -82,6 +83,8 @@ mod pool;
 
 mod workload;
 
+mod stateful;
+
 mod integration;
 #[cfg(feature = "nats")]
 pub mod nats;
@@ -99,6 +102,7 @@ pub use pool::{
     Completion, JobBuilder, JobHandle, LeaseHandle, Pool, PoolBuilder, Progress, Reply, Submit, WorkerContext,
 };
 pub use report::{CategoryStats, DeadLetter, Event, JobInfo, JobState, PoolState, Report, Retirement, Stats};
+pub use stateful::{AsyncHandler, JobContext, Stateful, StatefulFn};
 pub use supervisor::PoolSupervisor;
 pub use worker_set::MAX_WORKERS;
 pub use workload::{

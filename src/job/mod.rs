@@ -21,7 +21,7 @@ pub(crate) use message::{MessageBox, Refill, SpareBoxes, TypedQueue, TypedQueueO
 pub(crate) use options::{RawOptions, option_setters};
 pub(crate) use record::{JobRecord, Listener, Phase, State, TimerKey};
 pub(crate) use resolved::{Category, Key, Needs, RareOptions, ResolvedOptions};
-pub(crate) use response::{ActorRef, Interruption, Response, Step};
+pub(crate) use response::{ActorRef, Exclusive, Interruption, Response, Step};
 pub(crate) use signal::Signal;
 pub(crate) use span::{RunningSpan, SenderSpan};
 pub(crate) use tenant::{Tenant, TenantId, TenantMap, forget_tenant};

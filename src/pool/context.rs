@@ -1,6 +1,7 @@
 //! What a handler can ask of its pool.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use actix::{Actor, Context};
@@ -72,26 +73,51 @@ impl<W: Actor<Context = Self>> sealed::Sealed for Context<W> {}
 
 impl<W: Actor<Context = Self>> WorkerContext<W> for Context<W> {
     fn pool(&self) -> Pool<W> {
+        ThisWorker::<W>::pool()
+    }
+
+    fn worker_id(&self) -> Option<usize> {
+        ThisWorker::<W>::id()
+    }
+
+    fn job(&self) -> Option<JobInfo> {
+        ThisWorker::<W>::job()
+    }
+
+    fn is_cancelled(&self) -> bool {
+        ThisWorker::<W>::is_cancelled()
+    }
+
+    fn progress(&self) -> Progress {
+        ThisWorker::<W>::progress()
+    }
+}
+
+/// Answers for the worker that this thread is polling, if its actor is a `W`.
+pub(crate) struct ThisWorker<W>(PhantomData<W>);
+
+impl<W: 'static> ThisWorker<W> {
+    pub(crate) fn pool() -> Pool<W> {
         let own = CurrentWorker::with_current::<W, _>(|worker| (Arc::clone(&worker.engine), worker.id));
         let (engine, id) = own.unwrap_or_else(|| (closed_engine::<W>(), 0));
         Pool::new(engine, Holder::Worker(id))
     }
 
-    fn worker_id(&self) -> Option<usize> {
+    pub(crate) fn id() -> Option<usize> {
         CurrentWorker::with_current::<W, _>(|worker| worker.id)
     }
 
-    fn job(&self) -> Option<JobInfo> {
+    pub(crate) fn job() -> Option<JobInfo> {
         CurrentWorker::with_current::<W, _>(CurrentWorker::job).flatten()
     }
 
-    fn is_cancelled(&self) -> bool {
+    pub(crate) fn is_cancelled() -> bool {
         CurrentWorker::with_current::<W, _>(|worker| worker.engine.jobs.interruption(worker.id))
             .flatten()
             .is_some()
     }
 
-    fn progress(&self) -> Progress {
+    pub(crate) fn progress() -> Progress {
         Progress(
             CurrentWorker::with_current::<W, _>(|worker| worker.engine.jobs.running_on(worker.id)).flatten(),
         )

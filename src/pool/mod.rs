@@ -18,3 +18,5 @@ pub use control::LeaseHandle;
 pub use handle::Pool;
 pub use job_builder::JobBuilder;
 pub use reply::{JobHandle, Reply, Submit};
+
+pub(crate) use context::ThisWorker;

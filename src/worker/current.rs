@@ -5,6 +5,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
+
 use crate::engine::Engine;
 use crate::report::{JobInfo, JobState};
 
@@ -19,11 +21,19 @@ pub(crate) struct CurrentWorker {
     actor_type: TypeId,
     /// The number and message type of the plain job that it runs.
     pub(super) plain_job: Cell<Option<(u64, &'static str)>>,
+    /// What an actor that has stopped leaves for its worker to await, once the actor is dropped.
+    pub(crate) clean_up: Cell<Option<LocalBoxFuture<'static, ()>>>,
 }
 
 impl CurrentWorker {
     pub(super) fn new<W: 'static>(engine: Arc<Engine>, id: usize) -> Rc<Self> {
-        Rc::new(Self { engine, id, actor_type: TypeId::of::<W>(), plain_job: Cell::new(None) })
+        Rc::new(Self {
+            engine,
+            id,
+            actor_type: TypeId::of::<W>(),
+            plain_job: Cell::new(None),
+            clean_up: Cell::new(None),
+        })
     }
 
     /// Asks the worker that is being polled, if there is one and its actor is a `W`.

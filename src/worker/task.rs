@@ -68,6 +68,8 @@ enum Stage<W: Actor<Context = Context<W>>> {
     Resting(Option<Instant>, Alarm),
     Building(Guarded<Build<W>>),
     Running(RunningActor<W>),
+    /// Awaiting what the last actor left to do. Then the worker rests for so long, or else is gone.
+    CleaningUp(Guarded<LocalBoxFuture<'static, ()>>, Option<Duration>),
     Gone,
 }
 
@@ -139,7 +141,27 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
                         return Poll::Pending;
                     }
                 }
+                Stage::CleaningUp(clean_up, rest) => {
+                    let rest = *rest;
+                    // An abort wakes every worker.
+                    if !engine.status.is_aborted() {
+                        match catch(|| clean_up.as_mut().poll(cx)) {
+                            Ok(Poll::Pending) => return Poll::Pending,
+                            Ok(Poll::Ready(())) => {}
+                            Err(panic) => engine.status.log_panic("a worker's clean-up", &panic),
+                        }
+                    }
+                    self.move_on(rest);
+                }
             }
+        }
+    }
+
+    /// Nothing is left of the last actor. The worker rests for so long before the next, or else is gone.
+    fn move_on(&mut self, rest: Option<Duration>) {
+        unbudgeted(|| self.stage = Stage::Gone);
+        if let Some(delay) = rest {
+            self.rest(delay);
         }
     }
 
@@ -167,7 +189,7 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
         self.stage = Stage::Running(RunningActor::new(actor, &self.worker_loop));
     }
 
-    /// Reports how the actor ended, fails its job, disposes of it, and rests until the next is due.
+    /// Reports how the actor ended, fails its job, disposes of it, and goes on to its clean-up, if it left one.
     fn end_life(&mut self, exit: Exit) -> Duration {
         let (engine, id) = (Arc::clone(&self.assignment.engine), self.assignment.id);
         let mut worker_loop = self.worker_loop.borrow_mut();
@@ -199,8 +221,10 @@ impl<W: Actor<Context = Context<W>>> WorkerTask<W> {
             actor.dispose(broken).for_each(|panic| engine.status.log_panic("a worker's end", &panic));
         }
         self.worker_loop.borrow_mut().runner.release_job();
-        if !matches!(exit, Exit::Leave) {
-            self.rest(delay);
+        let rest = (!matches!(exit, Exit::Leave)).then_some(delay);
+        match self.worker.clean_up.take() {
+            Some(clean_up) => self.stage = Stage::CleaningUp(Guarded::new(clean_up), rest),
+            None => self.move_on(rest),
         }
         delay
     }
@@ -279,7 +303,11 @@ impl<W: Actor<Context = Context<W>>> Drop for WorkerTask<W> {
                 };
                 Some(Rc::clone(&self.worker).enter(|| self.end_life(exit)))
             }
+            Stage::CleaningUp(_, rest) => Some(rest.unwrap_or_default()),
             _ => None,
         };
+        if let Stage::CleaningUp(_, rest) = self.stage {
+            self.move_on(rest);
+        }
     }
 }
