@@ -11,6 +11,7 @@ mod exporters;
 mod metrics;
 #[cfg(unix)]
 mod shutdown;
+mod stateful;
 mod tower;
 mod tracing;
 #[cfg(unix)]

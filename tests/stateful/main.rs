@@ -1,0 +1,12 @@
+//! Async handlers with state: `Stateful`, its clean-up, and functions with state.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod kit;
+
+mod clean_up;
+mod diagnostics;
+mod functions;
+mod handlers;
+mod rebuilding;
