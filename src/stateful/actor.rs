@@ -3,18 +3,18 @@
 use std::any::type_name;
 use std::fmt;
 
-use actix::{Actor, Context, Handler, Message};
+use actix::{Actor, Context, Handler};
 use futures::future::LocalBoxFuture;
 
+use super::handler::{HasAsyncHandler, JobContext};
 use super::spares::SparePlaces;
 use super::state::State;
-use super::{AsyncHandler, JobContext};
 use crate::job::Exclusive;
 use crate::worker::CurrentWorker;
 
 type CleanUp<S> = Box<dyn FnOnce(S) -> LocalBoxFuture<'static, ()>>;
 
-/// An actor that handles every message for which its state `S` has an [`AsyncHandler`].
+/// An actor that handles every message for which its state `S` has an [`AsyncHandler`](super::AsyncHandler).
 ///
 /// The state need not be an actor, nor `Send`. No job sees it half changed: after a panic, a timeout or a
 /// cancel in mid-job, it is dropped, and the pool's factory builds another.
@@ -100,11 +100,12 @@ impl<S: 'static> Actor for Stateful<S> {
     }
 }
 
-impl<S: AsyncHandler<M>, M: Message + 'static> Handler<M> for Stateful<S> {
+/// For each `M` of which `S` is an [`AsyncHandler`](super::AsyncHandler).
+impl<S: 'static, M: HasAsyncHandler<S>> Handler<M> for Stateful<S> {
     type Result = Exclusive<M::Result>;
 
     fn handle(&mut self, message: M, _: &mut Context<Self>) -> Self::Result {
-        let job = async move |state: &mut S| state.handle(message, &JobContext::new()).await;
+        let job = async move |state: &mut S| message.run_on(state, &JobContext::new()).await;
         self.spares.respond(self.state.share().lend::<Self, _>(job))
     }
 }

@@ -25,6 +25,21 @@ pub trait AsyncHandler<M: Message>: Sized + 'static {
     async fn handle(&mut self, message: M, job: &JobContext<Self>) -> M::Result;
 }
 
+/// `S: AsyncHandler<Self>`, seen from the message. It is `pub` only because [`Stateful`]'s bounds name it.
+///
+/// With a bound on the state, rustc settles the message's type before it has seen the message. It then reports a missing
+/// handler as one for `_`, or as a mismatch with the state's only message. A bound on the message has to wait.
+pub trait HasAsyncHandler<S>: Message + 'static {
+    /// Calls the handler.
+    fn run_on(self, state: &mut S, job: &JobContext<S>) -> impl Future<Output = Self::Result>;
+}
+
+impl<S: AsyncHandler<M>, M: Message + 'static> HasAsyncHandler<S> for M {
+    fn run_on(self, state: &mut S, job: &JobContext<S>) -> impl Future<Output = M::Result> {
+        state.handle(self, job)
+    }
+}
+
 /// What [`WorkerContext`](crate::WorkerContext) gives an actor, for an [`AsyncHandler`] of the state `S`.
 ///
 /// Outside a pool there is no id and no job.

@@ -244,16 +244,16 @@ fn a_worker_whose_arbiter_stops_during_its_clean_up_starts_again_with_no_failure
         let gate = Gate::new();
         let (builder, fates) = ledgers_closing_at(&gate);
         let pool = started(builder.max_jobs(1)).await;
-        let mut events = pool.events();
+        let events = pool.events();
         let arbiter = pool.send(with_ledger(async |_, _| Arbiter::current())).await.unwrap();
         gate.reached_by(1).await;
         arbiter.stop();
-        let is_news = |event: &Event| matches!(event, Event::WorkerCrashed { .. });
         fates.reaches(3).await;
         assert_eq!(fates.take(), [Built, Dropped(0), Built]);
         post(&pool).await;
         pool.abort().await;
-        assert_eq!(events.by_ref().filter(|event| std::future::ready(is_news(event))).count().await, 0);
+        let events: Vec<_> = events.collect().await;
+        assert!(!events.iter().any(|event| matches!(event, Event::WorkerCrashed { .. })), "{events:?}");
     });
 }
 

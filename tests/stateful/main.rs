@@ -1,5 +1,7 @@
 //! Async handlers with state: `Stateful`, its clean-up, and functions with state.
 
+#![allow(missing_debug_implementations, reason = "what an async handler names counts as exported")]
+
 #[path = "../support/mod.rs"]
 mod support;
 
