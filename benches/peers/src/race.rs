@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::loads::{Load, Work};
+use crate::loads::Load;
 use crate::options::Options;
 use crate::racers::Entrant;
 
@@ -39,10 +39,10 @@ impl Row {
 pub fn run(options: &Options) -> Result<Vec<Outcome>> {
     let timing = env::current_exe()?;
     // Built before anything is timed.
-    let counts = options.loads.iter().any(|load| load.work == Work::Allocations);
+    let counts = options.loads.iter().any(|load| load.work.counts_allocations());
     let counting = counts.then(|| build_counting(&timing)).transpose()?;
     let race = |load: &&'static Load| {
-        let program = counting.as_ref().filter(|_| load.work == Work::Allocations).unwrap_or(&timing);
+        let program = counting.as_ref().filter(|_| load.work.counts_allocations()).unwrap_or(&timing);
         race(load, program, options)
     };
     options.loads.iter().map(race).collect()
@@ -53,7 +53,7 @@ fn race(load: &'static Load, program: &Path, options: &Options) -> Result<Outcom
         *entrant == Entrant::Ours || options.only.as_ref().is_none_or(|only| only.contains(entrant))
     };
     // The other build is a timing program, which counts no allocations.
-    let against = options.against.as_deref().filter(|_| load.work != Work::Allocations);
+    let against = options.against.as_deref().filter(|_| !load.work.counts_allocations());
     let entrants =
         load.entrants.iter().copied().filter(is_chosen).chain(against.map(|_| Entrant::OtherBuild));
     let mut rows: Vec<Row> = entrants.map(|entrant| Row { entrant, samples: Vec::new() }).collect();

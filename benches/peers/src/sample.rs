@@ -6,15 +6,17 @@ use std::{process, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::AllocationCounter;
-use crate::loads::{Flood, Load, Work, paced, replies, sleepers, throughput};
+use crate::loads::{Flood, Load, Work, extra_allocations, paced, replies, sleepers, throughput};
 use crate::racers::{
-    ByHand, Entrant, Floor, Kameo, OneActor, Ours, Racer, Ractor, Rayon, Setup, SpawnBlocking, SyncPool,
-    Threadpool, Tokio, Xtra,
+    ByHand, Entrant, Floor, Kameo, OneActor, Ours, OursStateful, Racer, Ractor, Rayon, Setup, SpawnBlocking,
+    SyncPool, Threadpool, Tokio, Xtra,
 };
 use crate::telemetry::Telemetry;
 
 /// A pool that loses a job would otherwise be waited for for ever.
 const PATIENCE: Duration = Duration::from_secs(120);
+
+const NO_COUNTER: &str = "only the `counting` program counts allocations";
 
 /// One figure for each of the load's metrics. The caller is always this thread, in an actix `System`.
 pub fn take(load: &Load, entrant: Entrant, counter: Option<AllocationCounter>) -> Result<Vec<f64>> {
@@ -48,6 +50,12 @@ async fn start_and_measure(entrant: Entrant, sample: Sample) -> Result<Vec<f64>>
         Entrant::Ours if matches!(work, Work::Sleepers { .. }) => {
             sleepers::pooled(work == Work::Sleepers { at_once: true }).await
         }
+        Entrant::Ours if work == Work::ExtraAllocations => {
+            extra_allocations::measure(sample.counter.context(NO_COUNTER)?).await
+        }
+        Entrant::Ours if work.setup() == Setup::Stateful => {
+            measure(OursStateful::start().await?, sample).await
+        }
         Entrant::OtherBuild => bail!("another program samples the other build"),
         Entrant::BareTasks => sleepers::bare().await,
         Entrant::Ours => measure(Ours::start(work.setup(), false).await?, sample).await,
@@ -78,13 +86,10 @@ async fn measure(racer: impl Racer, Sample { work, counter, telemetry }: Sample)
             telemetry.check(racer, load.setup).await?;
             figures
         }
-        Work::Allocations => {
-            let counter = counter.context("only the `counting` program counts allocations")?;
-            vec![throughput::allocations(racer, counter).await]
-        }
+        Work::Allocations => vec![throughput::allocations(racer, counter.context(NO_COUNTER)?).await],
         Work::Idle => paced::idle(racer).await,
         Work::Trickle => paced::trickle(racer).await,
         Work::Busy => paced::busy(racer).await,
-        Work::Sleepers { .. } => bail!("this pool has no async workers"),
+        Work::Sleepers { .. } | Work::ExtraAllocations => bail!("this pool has no async workers"),
     })
 }

@@ -191,6 +191,23 @@ pub static LOADS: &[Load] = &[
         targets: &[Under(0, 0.05)],
     },
     Load {
+        name: "stateful",
+        title: "An async handler, request/reply, 64 in flight",
+        work: Work::Replies(SOME.with(Setup::Stateful)),
+        entrants: &[Ours, OursPlain, Ractor, Kameo, KameoUnbounded],
+        metrics: TIME_AND_CPU,
+        targets: &[Speedup(Just(Ractor), 1.5), Speedup(Just(Kameo), 1.5), Speedup(Just(KameoUnbounded), 1.5)],
+    },
+    Load {
+        name: "stateful-extra",
+        title: "An async handler's allocations, beyond a plain one's",
+        work: Work::ExtraAllocations,
+        entrants: &[Ours],
+        metrics: &["more a job", "more a request"],
+        // One for each job, and room for a queue that grows by blocks.
+        targets: &[Under(0, 1.05), Under(1, 1.05)],
+    },
+    Load {
         name: "idle",
         title: "An idle pool",
         work: Work::Idle,

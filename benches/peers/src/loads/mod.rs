@@ -1,6 +1,7 @@
 //! What the pools are asked to do, what is measured, and what ours is held to.
 
 mod catalogue;
+pub mod extra_allocations;
 pub mod paced;
 pub mod replies;
 pub mod sleepers;
@@ -34,6 +35,8 @@ pub enum Work {
         at_once: bool,
     },
     Allocations,
+    /// Those of an async handler, less those of a plain one.
+    ExtraAllocations,
     Idle,
     Trickle,
     Busy,
@@ -43,6 +46,10 @@ impl Work {
     /// Whether the first metric is the time that a job takes.
     pub fn is_timed_by_the_job(self) -> bool {
         matches!(self, Self::Flood(..) | Self::Replies(_))
+    }
+
+    pub fn counts_allocations(self) -> bool {
+        matches!(self, Self::Allocations | Self::ExtraAllocations)
     }
 
     pub fn setup(self) -> Setup {

@@ -5,6 +5,7 @@ mod kameo;
 mod ours;
 mod plain;
 mod ractor;
+mod stateful;
 mod xtra;
 
 use anyhow::Result;
@@ -15,6 +16,7 @@ pub use self::kameo::Kameo;
 pub use self::ours::Ours;
 pub use self::plain::{Floor, Rayon, SpawnBlocking, Threadpool, Tokio};
 pub use self::ractor::Ractor;
+pub use self::stateful::OursStateful;
 pub use self::xtra::Xtra;
 use crate::duties::Duties;
 use crate::job::Job;
@@ -31,6 +33,8 @@ pub enum Setup {
     Plain,
     /// Ours runs its workers on the caller's arbiter.
     CurrentArbiter,
+    /// Ours has an async handler, as kameo and ractor always do.
+    Stateful,
     /// Ours does these by its options, and a rival by hand.
     Duties(Duties),
     /// Our jobs take this many keys in turn. A rival does nothing extra, here and below.

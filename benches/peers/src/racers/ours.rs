@@ -57,7 +57,7 @@ impl Racer for Ours {
 
     async fn ask_with(&self, _: Setup, number: u64, job: Job) -> u64 {
         let reply = match self.1 {
-            Setup::Plain | Setup::CurrentArbiter | Setup::Duties(_) => self.0.send(job),
+            Setup::Plain | Setup::CurrentArbiter | Setup::Stateful | Setup::Duties(_) => self.0.send(job),
             Setup::Keys(keys) => self.0.job(job).key(number % keys).send(),
             Setup::Priorities(levels) => self.0.job(job).priority((number % levels) as i32).send(),
             Setup::Tenants => {
