@@ -117,6 +117,8 @@ mod manual {
     struct Readme;
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
+    #[doc = include_str!("../docs/state.md")]
+    struct State;
     #[doc = include_str!("../docs/sizing.md")]
     struct Sizing;
     #[doc = include_str!("../docs/jobs.md")]
