@@ -12,3 +12,4 @@ mod format;
 mod processes;
 mod producer;
 mod receipts;
+mod stateful;
