@@ -54,7 +54,10 @@ fn an_outage_of_minutes_costs_no_job_and_few_calls_and_work_resumes_within_a_bac
             let (mut events, call) =
                 (pool.events(), Call { back_at: Instant::now() + 300 * SECOND, calls: Record::new() });
             for number in 0..100 {
-                let job = pool.job(call.clone()).retry(Retry::attempts(3).backoff(Backoff::fixed(SECOND))).category("db");
+                let job = pool
+                    .job(call.clone())
+                    .retry(Retry::attempts(3).backoff(Backoff::fixed(SECOND)))
+                    .category("db");
                 if number % 4 == 0 { job.key(number % 8) } else { job }.do_send();
             }
             let stats = pool.close().await.stats;

@@ -3,6 +3,7 @@
 //! A ready job lies in a worker's mailbox, in a worker's pinned queue, or in the backlog that all share. Once the
 //! pool has tenants, it lies in their fair queue instead.
 
+mod arrivals;
 mod own_order;
 mod rate;
 mod route;
@@ -40,7 +41,7 @@ pub(crate) struct Queues {
     backlog: CachePadded<RankedQueue>,
     /// The mailbox that senders keep to while every worker is busy.
     favourite: CachePadded<AtomicUsize>,
-    tenants: CachePadded<Tenants>,
+    tenants: Tenants,
     rate: Mutex<Rate>,
     /// Jobs that ended in a mailbox since those were last cleared out.
     ended_in_mailbox: AtomicUsize,
@@ -62,7 +63,7 @@ impl Queues {
             workers: Arc::clone(workers),
             backlog: CachePadded::new(RankedQueue::new()),
             favourite: CachePadded::default(),
-            tenants: CachePadded::new(Tenants::new(config)),
+            tenants: Tenants::new(config),
             rate: Mutex::new(Rate::new(config.start_interval)),
             ended_in_mailbox: AtomicUsize::new(0),
             in_user_queue: AtomicUsize::new(0),

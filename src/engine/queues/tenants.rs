@@ -2,27 +2,55 @@
 //!
 //! Its lock stands in for those of step 5 of the wake-up protocol. Workers are woken after it is let go.
 
+use super::arrivals::Arrivals;
 use super::{Queues, Rejected};
 use crate::clock::Nanos;
 use crate::engine::config::Config;
 use crate::engine::status::flag;
 use crate::engine::timers::Timer;
 use crate::engine::workers::{Slot, WorkerHandle};
-use crate::job::{Job, JobRecord, TenantId};
-use crate::policy::capacity_for_tenant;
-use crate::queue::{Charge, FairQueue, Lane};
+use crate::job::{Job, JobRecord, Tenant, TenantId};
+use crate::policy::{Order, capacity_for_tenant};
+use crate::queue::{Census, Charge, Entry, FairQueue, Lane};
 use crate::sync::{AtomicBool, Mutex, Relaxed};
+use crossbeam_utils::CachePadded;
+
+/// For how long workers that have jobs to go on with leave new arrivals where they are.
+const ARRIVALS_GATHER: Nanos = Nanos::new(20_000);
+
+/// Among how many workers a census looks for the names of tenants.
+const WORKERS_ASKED: usize = 1024;
 
 pub(super) struct Tenants {
-    queue: Mutex<FairQueue<Job>>,
+    locked: CachePadded<Mutex<Locked>>,
     /// Written under the lock.
-    has_jobs: AtomicBool,
+    has_jobs: CachePadded<AtomicBool>,
+    arrivals: CachePadded<Arrivals>,
+}
+
+struct Locked {
+    queue: FairQueue<Job>,
+    /// An empty list, to swap for that of the arrivals.
+    spare: Vec<Entry<Job>>,
+    /// Until then, workers do not look for arrivals.
+    next_look: Nanos,
+    /// Arrivals could not go before a job of their own tenant, and come from another thread.
+    arrivals_may_wait: bool,
 }
 
 impl Tenants {
     pub(super) fn new(config: &Config) -> Self {
-        let queue = FairQueue::new(config.category_limits.iter().map(|(_, permits)| *permits));
-        Self { queue: Mutex::new(queue), has_jobs: AtomicBool::new(false) }
+        let locked = Locked {
+            queue: FairQueue::new(config.category_limits.iter().map(|(_, permits)| *permits)),
+            spare: Vec::new(),
+            next_look: Nanos::default(),
+            arrivals_may_wait: config.order != Order::Lifo && !config.on_current_arbiter,
+        };
+        Self {
+            locked: Mutex::new(locked).into(),
+            has_jobs: CachePadded::default(),
+            arrivals: CachePadded::default(),
+        }
     }
 }
 
@@ -44,16 +72,28 @@ impl Queues {
         self.has_tenants() && job.options.only_on().is_none()
     }
 
-    /// Asks or changes the fair queue, if the pool has tenants, and passes on what follows from that.
+    /// Asks or changes the fair queue, if the pool has tenants, with every arrival in it.
     #[inline]
     pub(super) fn with_tenants<T: Default>(&self, change: impl FnOnce(&mut FairQueue<Job>) -> T) -> T {
         if !self.has_tenants() {
             return T::default();
         }
-        let mut queue = self.tenants.queue.lock();
-        let (result, news) = (change(&mut queue), queue.take_news());
-        self.tenants.has_jobs.store(queue.len() > 0, Relaxed);
-        drop(queue);
+        self.with_lock(|locked| {
+            self.take_arrivals(locked);
+            change(&mut locked.queue)
+        })
+    }
+
+    /// Passes on what follows from the change.
+    #[inline]
+    fn with_lock<T>(&self, change: impl FnOnce(&mut Locked) -> T) -> T {
+        let mut locked = self.tenants.locked.lock();
+        let (result, news, has_jobs) =
+            (change(&mut locked), locked.queue.take_news(), locked.queue.len() > 0);
+        if self.tenants.has_jobs.load(Relaxed) != has_jobs {
+            self.tenants.has_jobs.store(has_jobs, Relaxed);
+        }
+        drop(locked);
         if news.any_worker {
             self.workers.wake_any();
         }
@@ -62,34 +102,79 @@ impl Queues {
         result
     }
 
+    fn take_arrivals(&self, Locked { queue, spare, .. }: &mut Locked) {
+        if self.tenants.arrivals.take(spare) {
+            spare.drain(..).for_each(|entry| queue.push(entry));
+            // Their senders have claimed workers.
+            queue.forget_news_for_any_worker();
+        }
+    }
+
+    fn take_arrivals_if_due(&self, locked: &mut Locked, now: Nanos) {
+        if now >= locked.next_look || !locked.arrivals_may_wait {
+            locked.next_look = now.plus(ARRIVALS_GATHER);
+            self.take_arrivals(locked);
+        }
+    }
+
     /// Queues jobs for any worker, or for one that takes jobs.
-    pub(super) fn push_fairly(&self, mut jobs: impl Iterator<Item = Job>, worker: Option<&Slot>) -> Rejected {
-        self.with_tenants(|queue| {
-            // Asked under the lock, so a push that follows the queue's drain fails.
-            let is_open = !self.status.has(flag::HALTED) && worker.is_none_or(|slot| slot.mailbox.is_open());
-            for job in is_open.then_some(&mut jobs).into_iter().flatten() {
-                let lane = lane(job.record().map(|job| &**job), worker.map(|slot| slot.id));
-                queue.push(lane, self.rank(job.priority(), job.number()), job);
+    pub(super) fn push_fairly(&self, jobs: impl Iterator<Item = Job>, worker: Option<&Slot>) -> Rejected {
+        let is_open = || !self.status.has(flag::HALTED) && worker.is_none_or(|slot| slot.mailbox.is_open());
+        let entry = |job: Job| {
+            let Tenant { id: tenant, share, .. } = *job.as_ref();
+            let lane = lane(job.record().map(|job| &**job), worker.map(|slot| slot.id));
+            Entry { tenant, share, lane, rank: self.rank(job.priority(), job.number()), job }
+        };
+        let is_ordinary = |entry: &Entry<Job>| {
+            entry.lane == Lane::default() && !entry.share.has_a_cap() && entry.rank.0.0 == 0
+        };
+        let mut entries = jobs.map(entry).peekable();
+        while let Some(entry) = entries.next_if(is_ordinary) {
+            match self.tenants.arrivals.add(entry, is_open) {
+                Ok(are_many) => _ = are_many.then(|| self.with_tenants(|_| ())),
+                Err(job) => {
+                    return Rejected(std::iter::once(job).chain(entries.map(|entry| entry.job)).collect());
+                }
             }
-        });
-        Rejected(jobs.collect())
+            self.workers.wake_any();
+        }
+        if entries.peek().is_some() {
+            self.with_lock(|locked| {
+                self.take_arrivals(locked);
+                // Asked under the lock, so a push that follows the queue's drain fails.
+                for entry in is_open().then_some(&mut entries).into_iter().flatten() {
+                    locked.arrivals_may_wait &= is_ordinary(&entry);
+                    locked.queue.push(entry);
+                }
+            });
+        }
+        Rejected(entries.map(|entry| entry.job).collect())
     }
 
     /// Leaves the tenant's charge with the worker.
     pub(super) fn take_fairly(&self, worker: &WorkerHandle, thorough: bool) -> Option<Job> {
-        if !(thorough || self.tenants.has_jobs.load(Relaxed)) {
+        if !(thorough || self.tenants.has_jobs.load(Relaxed) || !self.tenants.arrivals.seem_empty()) {
             return None;
         }
         let (slot, now) = (&*worker.slot, self.config.clock.stamp());
-        let (job, charge) =
-            self.with_tenants(|queue| self.may_start(slot).then(|| queue.pop(slot.id as u32, now))?)?;
+        let (job, charge) = self.with_lock(|locked| {
+            self.take_arrivals_if_due(locked, now);
+            self.may_start(slot).then_some(())?;
+            locked.queue.pop(slot.id as u32, now).or_else(|| {
+                self.take_arrivals(locked);
+                self.may_start(slot).then(|| locked.queue.pop(slot.id as u32, now))?
+            })
+        })?;
         worker.charge.set(Some(charge));
         Some(job)
     }
 
     /// A worker has let go of a job at this time, or with `None` has not started it after all.
     pub(crate) fn settle(&self, charge: &Charge, ended: Option<Nanos>) {
-        self.with_tenants(|queue| queue.settle(charge, ended));
+        self.with_lock(|locked| {
+            self.take_arrivals_if_due(locked, ended.unwrap_or(charge.began));
+            locked.queue.settle(charge, ended);
+        });
     }
 
     pub(super) fn remove_fairly(&self, job: &JobRecord, pinned_to: Option<usize>) -> Option<Job> {
@@ -132,6 +217,17 @@ impl Queues {
 
     pub(crate) fn has_tenants_job_for(&self, worker: usize) -> bool {
         self.with_tenants(|queue| queue.has_work_for(worker as u32))
+    }
+
+    /// Names up to `most` tenants.
+    pub(crate) fn tenant_census(&self, most: usize) -> Census {
+        let slots = self.workers.slots().take(if self.has_tenants() { WORKERS_ASKED } else { 0 });
+        let name = |(job, _): (std::sync::Arc<JobRecord>, _)| {
+            (job.options.tenant().id, job.options.tenant().name.clone())
+        };
+        let running =
+            slots.filter_map(Slot::running_job).map(name).chain([(TenantId::default(), None)]).collect();
+        self.with_tenants(|queue| queue.census(most, &running))
     }
 
     pub(crate) fn tenant_count(&self) -> usize {

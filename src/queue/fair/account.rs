@@ -2,7 +2,7 @@
 
 use super::Lane;
 use crate::clock::{Nanos, on_schedule};
-use crate::job::{Tenant, TenantId};
+use crate::job::TenantId;
 use crate::policy::Share;
 
 /// The workers' time, divided by a weight.
@@ -55,15 +55,19 @@ pub(super) struct Account {
     /// How many of its waiting jobs any worker may take, and how many of those are counted as allowed to start.
     pub(super) shared: usize,
     pub(super) allowed: usize,
+    /// How many of the rest wait for its rate, and not for its limit.
+    pub(super) held_by_rate: usize,
+    /// As it is listed among the tenants with a long queue, or 0.
+    pub(super) magnitude: u32,
     /// It is kept only because it has used more than the others.
     pub(super) is_in_debt: bool,
 }
 
 impl Account {
-    pub(super) fn new(tenant: &Tenant, estimate: u64) -> Self {
+    pub(super) fn new(share: Share, estimate: u64) -> Self {
         Self {
-            share: tenant.share,
-            price: price(tenant.share),
+            share,
+            price: price(share),
             settled: 0,
             estimate,
             running: 0,
@@ -76,6 +80,8 @@ impl Account {
             waiting: 0,
             shared: 0,
             allowed: 0,
+            held_by_rate: 0,
+            magnitude: 0,
             is_in_debt: false,
         }
     }
@@ -107,6 +113,10 @@ impl Account {
     pub(super) fn allowance(&self) -> usize {
         let by_rate = if self.share.spacing.is_none() { usize::MAX } else { usize::from(!self.is_resting) };
         self.share.limit.saturating_sub(self.running).min(by_rate)
+    }
+
+    pub(super) fn waits_for_rate(&self) -> bool {
+        self.share.spacing.is_some() && self.running < self.share.limit
     }
 
     pub(super) fn is_unused(&self) -> bool {

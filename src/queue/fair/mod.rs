@@ -9,6 +9,7 @@
 //! limit or rate stops leaves a lane when it is found at the front, and returns when it may start a job again.
 
 mod account;
+mod census;
 mod look;
 #[cfg(test)]
 mod tests;
@@ -16,11 +17,13 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use account::Charge;
+pub(crate) use census::Census;
 
 use self::account::{Account, InLane, Place, SHORTEST, Usage, blend};
 use super::Rank;
 use crate::clock::Nanos;
-use crate::job::{Tenant, TenantId, TenantMap, forget_tenant};
+use crate::job::{TenantId, TenantMap, forget_tenant};
+use crate::policy::Share;
 
 /// In how many of its lanes a tenant moves up at once when a job was shorter than its estimate.
 const CORRECTED_LANES: usize = 4;
@@ -33,6 +36,15 @@ const FIRST_PLACE: Place = (0, 0);
 pub(crate) struct Lane {
     pub(crate) limit: Option<u32>,
     pub(crate) worker: Option<u32>,
+}
+
+/// A job with all that the queue needs to know of it.
+pub(crate) struct Entry<J> {
+    pub(crate) tenant: TenantId,
+    pub(crate) share: Share,
+    pub(crate) lane: Lane,
+    pub(crate) rank: Rank,
+    pub(crate) job: J,
 }
 
 /// Who must hear of the latest changes.
@@ -58,6 +70,8 @@ pub(crate) struct FairQueue<J> {
     accounts: TenantMap<Account>,
     resting: BTreeSet<(Nanos, TenantId)>,
     in_debt: BTreeSet<(Usage, TenantId)>,
+    /// The tenants with a long queue, by its magnitude, so that a census finds them in any crowd.
+    longest: BTreeSet<(u32, TenantId)>,
     permits: Vec<Permits>,
     present: Usage,
     /// The latest time that it has been told.
@@ -68,6 +82,7 @@ pub(crate) struct FairQueue<J> {
     /// The sums of the accounts' counts of these names.
     shared: usize,
     allowed: usize,
+    held_by_rate: usize,
     timer: Option<Nanos>,
     news: News,
 }
@@ -81,6 +96,7 @@ impl<J> FairQueue<J> {
             accounts: TenantMap::default(),
             resting: BTreeSet::new(),
             in_debt: BTreeSet::new(),
+            longest: BTreeSet::new(),
             permits: limits.map(|free| Permits { free, wanted: 0 }).collect(),
             present: 0,
             now: Nanos::default(),
@@ -88,6 +104,7 @@ impl<J> FairQueue<J> {
             usual_time: SHORTEST,
             shared: 0,
             allowed: 0,
+            held_by_rate: 0,
             timer: None,
             news: News::default(),
         }
@@ -97,16 +114,16 @@ impl<J> FairQueue<J> {
         std::mem::take(&mut self.news)
     }
 
+    pub(crate) fn forget_news_for_any_worker(&mut self) {
+        self.news.any_worker = false;
+    }
+
     /// The tenant's share becomes the one that this job brings.
-    pub(crate) fn push(&mut self, lane: Lane, rank: Rank, job: J)
-    where
-        J: AsRef<Tenant>,
-    {
-        let tenant = job.as_ref();
-        let account = self.accounts.entry(tenant.id).or_insert_with(|| Account::new(tenant, self.usual_time));
-        account.set_share(tenant.share);
+    pub(crate) fn push(&mut self, Entry { tenant, share, lane, rank, job }: Entry<J>) {
+        let account = self.accounts.entry(tenant).or_insert_with(|| Account::new(share, self.usual_time));
+        account.set_share(share);
         if std::mem::take(&mut account.is_in_debt) {
-            self.in_debt.remove(&(account.settled, tenant.id));
+            self.in_debt.remove(&(account.settled, tenant));
         }
         let at = account.find(lane).unwrap_or_else(|at| {
             account.lanes.insert(at, InLane { lane, jobs: 0, place: None });
@@ -122,11 +139,10 @@ impl<J> FairQueue<J> {
             if account.lanes[at].place.is_none() {
                 self.arrivals += 1;
                 let place = (account.lift_to(self.present, self.now), self.arrivals);
-                self.order.insert((lane, *account.lanes[at].place.insert(place), tenant.id));
+                self.order.insert((lane, *account.lanes[at].place.insert(place), tenant));
             }
             announce(&mut self.news, &self.permits, lane);
         }
-        let tenant = tenant.id;
         self.jobs.insert((lane, tenant, rank), job);
         self.review(tenant);
     }
@@ -266,6 +282,10 @@ impl<J> FairQueue<J> {
         let allowed = account.allowance().min(account.shared);
         let before = std::mem::replace(&mut account.allowed, allowed);
         self.allowed = self.allowed - before + allowed;
+        let by_rate = if account.waits_for_rate() { account.shared - allowed } else { 0 };
+        self.held_by_rate =
+            self.held_by_rate - std::mem::replace(&mut account.held_by_rate, by_rate) + by_rate;
+        census::note_length(&mut self.longest, tenant, account);
         let may_start = account.allowance() > 0;
         if std::mem::replace(&mut account.is_parked, !may_start) && may_start {
             let usage = account.lift_to(self.present, self.now);

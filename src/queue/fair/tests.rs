@@ -2,7 +2,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::*;
-use crate::policy::Share;
+use crate::job::Tenant;
 
 const MS: u64 = 1_000_000;
 
@@ -19,10 +19,11 @@ impl Bench {
     }
 
     fn push(&mut self, name: char, share: Share, lane: Lane, jobs: usize) {
-        let tenant = Tenant { share, ..*Tenant::named(&name.to_string()) };
+        let tenant = *Tenant::named(&name.to_string());
         for _ in 0..jobs {
             self.numbers += 1;
-            self.queue.push(lane, (Reverse(0), self.numbers), Box::new(tenant.clone()));
+            let (rank, job) = ((Reverse(0), self.numbers), Box::new(tenant.clone()));
+            self.queue.push(Entry { tenant: tenant.id, share, lane, rank, job });
         }
     }
 
@@ -126,4 +127,17 @@ fn a_worker_passes_jobs_that_lack_a_permit_or_belong_to_another() {
     bench.queue.set_free_permits(0, 1);
     assert!(bench.queue.take_news().any_worker);
     assert_eq!((bench.queue.held(), bench.queue.drain(Some(1)).len()), (1, 2));
+}
+
+#[test]
+fn a_census_finds_a_long_queue_in_a_crowd_and_tells_limits_from_rates() {
+    let mut bench = Bench::new();
+    bench.push('a', Share::default().limit(2), Lane::default(), 100);
+    bench.push('b', Share::default().rate_limit(1, Duration::MAX), Lane::default(), 70);
+    ('\u{100}'..).take(20_000).for_each(|name| bench.push(name, Share::default(), Lane::default(), 1));
+    let census = bench.queue.census(2, &TenantMap::default());
+    assert_eq!(census.busiest, [(Some("a".into()), 100, 0), (Some("b".into()), 70, 0)]);
+    assert_eq!((census.held_by_limit, census.held_by_rate), (98, 69));
+    bench.queue.drain(None);
+    assert!(bench.queue.longest.is_empty() && bench.queue.held_by_rate == 0);
 }
