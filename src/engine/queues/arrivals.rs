@@ -3,17 +3,31 @@
 //! A sender leaves its job here and claims a worker, and whoever locks the fair queue moves the jobs in. So senders
 //! never wait for a worker's choice, and the queue stays in the workers' caches.
 
-use crate::job::Job;
+use crate::job::{Job, TenantId};
 use crate::queue::Entry;
 use crate::sync::{AtomicBool, Mutex, Relaxed, SeqCst, write_then_read};
 
 /// A sender that finds this many moves them in itself, which bounds the work of whoever else does.
 const MANY: usize = 256;
 
+/// What is left to say of an [`Entry`] with no priority, limit or rate. It fits in a cache line.
+pub(super) struct Arrival {
+    pub(super) tenant: TenantId,
+    pub(super) weight: usize,
+    pub(super) place: u64,
+    pub(super) job: Job,
+}
+
+impl From<Entry<Job>> for Arrival {
+    fn from(Entry { tenant, share, rank, job, .. }: Entry<Job>) -> Self {
+        Self { tenant, weight: share.weight, place: rank.1, job }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Arrivals {
     /// Locked after the fair queue.
-    entries: Mutex<Vec<Entry<Job>>>,
+    entries: Mutex<Vec<Arrival>>,
     /// Written under the lock. A sender raises it, and then reads the pool's flags and the idle list. A stop or a
     /// worker writes those, and then reads this.
     has_entries: AtomicBool,
@@ -21,7 +35,7 @@ pub(super) struct Arrivals {
 
 impl Arrivals {
     /// Says whether there are many now, or gives the job back.
-    pub(super) fn add(&self, entry: Entry<Job>, is_open: impl FnOnce() -> bool) -> Result<bool, Job> {
+    pub(super) fn add(&self, entry: Arrival, is_open: impl FnOnce() -> bool) -> Result<bool, Job> {
         let mut entries = self.entries.lock();
         if entries.is_empty() {
             self.has_entries.store(true, SeqCst);
@@ -39,7 +53,7 @@ impl Arrivals {
     }
 
     /// Moves them to an empty list, and says whether there were any.
-    pub(super) fn take(&self, empty: &mut Vec<Entry<Job>>) -> bool {
+    pub(super) fn take(&self, empty: &mut Vec<Arrival>) -> bool {
         write_then_read();
         if self.has_entries.load(SeqCst) {
             let mut entries = self.entries.lock();

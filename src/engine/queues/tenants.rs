@@ -2,7 +2,9 @@
 //!
 //! Its lock stands in for those of step 5 of the wake-up protocol. Workers are woken after it is let go.
 
-use super::arrivals::Arrivals;
+use std::cmp::Reverse;
+
+use super::arrivals::{Arrival, Arrivals};
 use super::{Queues, Rejected};
 use crate::clock::Nanos;
 use crate::engine::config::Config;
@@ -10,13 +12,13 @@ use crate::engine::status::flag;
 use crate::engine::timers::Timer;
 use crate::engine::workers::{Slot, WorkerHandle};
 use crate::job::{Job, JobRecord, Tenant, TenantId};
-use crate::policy::{Order, capacity_for_tenant};
+use crate::policy::{Order, Share, capacity_for_tenant};
 use crate::queue::{Census, Charge, Entry, FairQueue, Lane};
 use crate::sync::{AtomicBool, Mutex, Relaxed};
 use crossbeam_utils::CachePadded;
 
-/// For how long workers that have jobs to go on with leave new arrivals where they are.
-const ARRIVALS_GATHER: Nanos = Nanos::new(20_000);
+/// For how long workers that are not idle leave new arrivals where they are.
+const ARRIVALS_GATHER: Nanos = Nanos::new(5_000);
 
 /// Among how many workers a census looks for the names of tenants.
 const WORKERS_ASKED: usize = 1024;
@@ -31,7 +33,7 @@ pub(super) struct Tenants {
 struct Locked {
     queue: FairQueue<Job>,
     /// An empty list, to swap for that of the arrivals.
-    spare: Vec<Entry<Job>>,
+    spare: Vec<Arrival>,
     /// Until then, workers do not look for arrivals.
     next_look: Nanos,
     /// Arrivals could not go before a job of their own tenant, and come from another thread.
@@ -104,7 +106,10 @@ impl Queues {
 
     fn take_arrivals(&self, Locked { queue, spare, .. }: &mut Locked) {
         if self.tenants.arrivals.take(spare) {
-            spare.drain(..).for_each(|entry| queue.push(entry));
+            for Arrival { tenant, weight, place, job } in spare.drain(..) {
+                let (share, rank) = (Share::weight(weight), (Reverse(0), place));
+                queue.push(Entry { tenant, share, lane: Lane::default(), rank, job });
+            }
             // Their senders have claimed workers.
             queue.forget_news_for_any_worker();
         }
@@ -130,7 +135,7 @@ impl Queues {
         };
         let mut entries = jobs.map(entry).peekable();
         while let Some(entry) = entries.next_if(is_ordinary) {
-            match self.tenants.arrivals.add(entry, is_open) {
+            match self.tenants.arrivals.add(entry.into(), is_open) {
                 Ok(are_many) => _ = are_many.then(|| self.with_tenants(|_| ())),
                 Err(job) => {
                     return Rejected(std::iter::once(job).chain(entries.map(|entry| entry.job)).collect());
@@ -138,16 +143,17 @@ impl Queues {
             }
             self.workers.wake_any();
         }
-        if entries.peek().is_some() {
-            self.with_lock(|locked| {
-                self.take_arrivals(locked);
-                // Asked under the lock, so a push that follows the queue's drain fails.
-                for entry in is_open().then_some(&mut entries).into_iter().flatten() {
-                    locked.arrivals_may_wait &= is_ordinary(&entry);
-                    locked.queue.push(entry);
-                }
-            });
+        if entries.peek().is_none() {
+            return Rejected::default();
         }
+        self.with_lock(|locked| {
+            self.take_arrivals(locked);
+            // Asked under the lock, so a push that follows the queue's drain fails.
+            for entry in is_open().then_some(&mut entries).into_iter().flatten() {
+                locked.arrivals_may_wait &= is_ordinary(&entry);
+                locked.queue.push(entry);
+            }
+        });
         Rejected(entries.map(|entry| entry.job).collect())
     }
 
@@ -161,7 +167,7 @@ impl Queues {
             self.take_arrivals_if_due(locked, now);
             self.may_start(slot).then_some(())?;
             locked.queue.pop(slot.id as u32, now).or_else(|| {
-                self.take_arrivals(locked);
+                thorough.then(|| self.take_arrivals(locked))?;
                 self.may_start(slot).then(|| locked.queue.pop(slot.id as u32, now))?
             })
         })?;

@@ -1,9 +1,11 @@
 //! One tenant's use of the workers' time, and what its share still allows.
 
 use super::Lane;
+use super::line::Line;
 use crate::clock::{Nanos, on_schedule};
 use crate::job::TenantId;
 use crate::policy::Share;
+use crate::queue::Rank;
 
 /// The workers' time, divided by a weight.
 pub(super) type Usage = u128;
@@ -25,14 +27,14 @@ pub(crate) struct Charge {
 }
 
 /// A tenant's jobs in one lane.
-pub(super) struct InLane {
+pub(super) struct InLane<J> {
     pub(super) lane: Lane,
-    pub(super) jobs: usize,
+    pub(super) jobs: Line<J>,
     /// `None` once it has been found unable to start a job.
     pub(super) place: Option<Place>,
 }
 
-pub(super) struct Account {
+pub(super) struct Account<J> {
     share: Share,
     /// The usage of one nanosecond.
     price: Usage,
@@ -48,7 +50,7 @@ pub(super) struct Account {
     pub(super) rests_until: Option<Nanos>,
     pub(super) is_resting: bool,
     /// Sorted.
-    pub(super) lanes: Vec<InLane>,
+    pub(super) lanes: Vec<InLane<J>>,
     /// It could start no job when it was last reviewed, so it may lack a place in some of those.
     pub(super) is_parked: bool,
     pub(super) waiting: usize,
@@ -63,7 +65,7 @@ pub(super) struct Account {
     pub(super) is_in_debt: bool,
 }
 
-impl Account {
+impl<J> Account<J> {
     pub(super) fn new(share: Share, estimate: u64) -> Self {
         Self {
             share,
@@ -127,6 +129,10 @@ impl Account {
         self.lanes.binary_search_by_key(&lane, |own| own.lane)
     }
 
+    pub(super) fn first_rank(&self, lane: Lane) -> Option<Rank> {
+        Some(self.lanes[self.find(lane).ok()?].jobs.first()?.0)
+    }
+
     pub(super) fn charge(&mut self, tenant: TenantId, now: Nanos) -> Charge {
         self.running += 1;
         self.estimates += u128::from(self.estimate);
@@ -149,7 +155,7 @@ impl Account {
 }
 
 fn price(share: Share) -> Usage {
-    ((1 << 32) / share.weight.max(1) as Usage).max(1)
+    ((1 << 32) / share.weight.max(1) as u64).max(1).into()
 }
 
 /// A moving average.

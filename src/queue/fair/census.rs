@@ -23,7 +23,11 @@ pub(crate) struct Census {
     pub(crate) held_by_rate: usize,
 }
 
-pub(super) fn note_length(longest: &mut BTreeSet<(u32, TenantId)>, tenant: TenantId, account: &mut Account) {
+pub(super) fn note_length<J>(
+    longest: &mut BTreeSet<(u32, TenantId)>,
+    tenant: TenantId,
+    account: &mut Account<J>,
+) {
     let magnitude = if account.waiting < LONG { 0 } else { account.waiting.ilog2() };
     if magnitude != account.magnitude {
         longest.remove(&(std::mem::replace(&mut account.magnitude, magnitude), tenant));
@@ -44,12 +48,11 @@ impl<J: AsRef<Tenant>> FairQueue<J> {
         let short = self.accounts.iter().take(SAMPLE).filter(|(_, own)| own.magnitude == 0);
         let mut found = Vec::from_iter(long.chain(short).filter(|(_, own)| own.waiting + own.running > 0));
         found.sort_unstable_by_key(|(tenant, own)| (Reverse(own.waiting + own.running), **tenant));
-        let name = |tenant: TenantId, own: &Account| {
-            let Some(lane) = own.lanes.first().map(|own| own.lane) else {
-                return running.get(&tenant).cloned();
+        let name =
+            |tenant: TenantId, own: &Account<J>| match own.lanes.first().and_then(|own| own.jobs.first()) {
+                Some((_, job)) => Some(job.as_ref().name.clone()),
+                None => running.get(&tenant).cloned(),
             };
-            Some(self.jobs.get(&(lane, tenant, self.first_rank(lane, tenant)?))?.as_ref().name.clone())
-        };
         let named =
             found.iter().filter_map(|(tenant, own)| Some((name(**tenant, own)?, own.waiting, own.running)));
         let busiest = named.take(most).collect();

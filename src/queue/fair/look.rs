@@ -1,13 +1,12 @@
 //! Questions about the fair queue: who is next, and how many jobs could start.
 
 use super::account::Place;
-use super::{FIRST_PLACE, FIRST_RANK, FairQueue, Lane, has_permit};
+use super::{FIRST_PLACE, FairQueue, Lane, has_permit};
 use crate::job::TenantId;
-use crate::queue::Rank;
 
 impl<J> FairQueue<J> {
     pub(crate) fn len(&self) -> usize {
-        self.jobs.len()
+        self.len
     }
 
     /// How many tenants it keeps anything for.
@@ -84,24 +83,24 @@ impl<J> FairQueue<J> {
     /// The tenant whose turn it is in a lane. Those found on the way are moved back, or out of the lane.
     pub(super) fn front(&mut self, lane: Lane) -> Option<(Place, TenantId)> {
         while has_permit(&self.permits, lane) {
-            let first = self.order.range((lane, FIRST_PLACE, TenantId(0))..).next();
+            let is_first_lane = lane == Lane::default();
+            let first = if is_first_lane {
+                self.order.first()
+            } else {
+                self.order.range((lane, FIRST_PLACE, TenantId(0))..).next()
+            };
             let &(_, place, tenant) = first.filter(|first| first.0 == lane)?;
             let account = self.accounts.get_mut(&tenant)?;
             let (usage, may_start) = (account.usage(self.now), account.allowance() > 0);
             if may_start && usage <= place.0 {
                 return Some((place, tenant));
             }
-            self.order.remove(&(lane, place, tenant));
+            _ = if is_first_lane { self.order.pop_first() } else { self.order.take(&(lane, place, tenant)) };
             self.arrivals += 1;
             let (at, place) = (account.find(lane).ok()?, may_start.then_some((usage, self.arrivals)));
             self.order.extend(place.map(|place| (lane, place, tenant)));
             account.lanes[at].place = place;
         }
         None
-    }
-
-    pub(super) fn first_rank(&self, lane: Lane, tenant: TenantId) -> Option<Rank> {
-        let (&(found_in, found, rank), _) = self.jobs.range((lane, tenant, FIRST_RANK)..).next()?;
-        ((found_in, found) == (lane, tenant)).then_some(rank)
     }
 }

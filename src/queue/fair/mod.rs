@@ -10,16 +10,18 @@
 
 mod account;
 mod census;
+mod line;
 mod look;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 pub(crate) use account::Charge;
 pub(crate) use census::Census;
 
 use self::account::{Account, InLane, Place, SHORTEST, Usage, blend};
+use self::line::Line;
 use super::Rank;
 use crate::clock::Nanos;
 use crate::job::{TenantId, TenantMap, forget_tenant};
@@ -28,7 +30,9 @@ use crate::policy::Share;
 /// In how many of its lanes a tenant moves up at once when a job was shorter than its estimate.
 const CORRECTED_LANES: usize = 4;
 
-const FIRST_RANK: Rank = (std::cmp::Reverse(i32::MAX), 0);
+/// How many empty lines are kept for the tenants that come next.
+const SPARE_LINES: usize = 16;
+
 const FIRST_PLACE: Place = (0, 0);
 
 /// What a job needs besides its tenant's leave: a permit of a category's limit, and one worker in particular.
@@ -65,9 +69,12 @@ struct Permits {
 }
 
 pub(crate) struct FairQueue<J> {
-    jobs: BTreeMap<(Lane, TenantId, Rank), J>,
+    len: usize,
+    spare_lines: Vec<Line<J>>,
     order: BTreeSet<(Lane, Place, TenantId)>,
-    accounts: TenantMap<Account>,
+    /// Who has jobs for one worker, and in which lane.
+    pinned: BTreeSet<(u32, TenantId, Lane)>,
+    accounts: TenantMap<Account<J>>,
     resting: BTreeSet<(Nanos, TenantId)>,
     in_debt: BTreeSet<(Usage, TenantId)>,
     /// The tenants with a long queue, by its magnitude, so that a census finds them in any crowd.
@@ -91,8 +98,10 @@ impl<J> FairQueue<J> {
     /// Takes the number of permits of each category's limit.
     pub(crate) fn new(limits: impl Iterator<Item = usize>) -> Self {
         Self {
-            jobs: BTreeMap::new(),
+            len: 0,
+            spare_lines: Vec::new(),
             order: BTreeSet::new(),
+            pinned: BTreeSet::new(),
             accounts: TenantMap::default(),
             resting: BTreeSet::new(),
             in_debt: BTreeSet::new(),
@@ -126,11 +135,13 @@ impl<J> FairQueue<J> {
             self.in_debt.remove(&(account.settled, tenant));
         }
         let at = account.find(lane).unwrap_or_else(|at| {
-            account.lanes.insert(at, InLane { lane, jobs: 0, place: None });
+            let jobs = self.spare_lines.pop().unwrap_or_default();
+            account.lanes.insert(at, InLane { lane, jobs, place: None });
+            self.pinned.extend(lane.worker.map(|id| (id, tenant, lane)));
             at
         });
-        account.lanes[at].jobs += 1;
-        account.waiting += 1;
+        account.lanes[at].jobs.insert(rank, job);
+        (account.waiting, self.len) = (account.waiting + 1, self.len + 1);
         if lane.worker.is_none() {
             (account.shared, self.shared) = (account.shared + 1, self.shared + 1);
             lane.limit.inspect(|limit| self.permits[*limit as usize].wanted += 1);
@@ -143,20 +154,22 @@ impl<J> FairQueue<J> {
             }
             announce(&mut self.news, &self.permits, lane);
         }
-        self.jobs.insert((lane, tenant, rank), job);
         self.review(tenant);
     }
 
     /// Takes the job that this worker is to start next, and charges its tenant.
     pub(crate) fn pop(&mut self, worker: u32, now: Nanos) -> Option<(J, Charge)> {
         self.now = self.now.max(now);
-        let fronts = self.lanes_of(worker).filter_map(|lane| Some((self.front(lane)?, lane)));
-        let ((_, tenant), found_in) = fronts.min()?;
-        let (rank, lane) = if self.accounts.get(&tenant)?.lanes.len() == 1 {
-            (self.first_rank(found_in, tenant)?, found_in)
+        let (_, tenant) = match self.permits.is_empty() && self.len == self.shared {
+            true => self.front(Lane::default())?,
+            false => self.lanes_of(worker).filter_map(|lane| self.front(lane)).min()?,
+        };
+        let account = self.accounts.get(&tenant)?;
+        let (rank, lane) = if let [only] = &account.lanes[..] {
+            (only.jobs.first()?.0, only.lane)
         } else {
             let open = self.lanes_of(worker).filter(|lane| has_permit(&self.permits, *lane));
-            open.filter_map(|lane| Some((self.first_rank(lane, tenant)?, lane))).min()?
+            open.filter_map(|lane| Some((account.first_rank(lane)?, lane))).min()?
         };
         let job = self.take_out(tenant, lane, rank)?;
 
@@ -212,15 +225,22 @@ impl<J> FairQueue<J> {
 
     /// Takes out the jobs that wait for this worker alone, or with `None` every job.
     pub(crate) fn drain(&mut self, worker: Option<u32>) -> Vec<J> {
-        let of_lane = |lane| {
-            let keys = self.jobs.range((lane, TenantId(0), FIRST_RANK)..).map(|(key, _)| *key);
-            keys.take_while(move |key| key.0 == lane)
+        let tenants: BTreeSet<_> = match worker {
+            Some(id) => self
+                .pinned
+                .range((id, TenantId(0), Lane::default())..)
+                .take_while(|own| own.0 == id)
+                .map(|own| own.1)
+                .collect(),
+            None => self.accounts.keys().copied().collect(),
         };
-        let keys: Vec<_> = match worker {
-            Some(_) => self.limits().flat_map(|limit| of_lane(Lane { limit, worker })).collect(),
-            None => self.jobs.keys().copied().collect(),
-        };
-        keys.into_iter().filter_map(|(lane, tenant, rank)| self.remove(tenant, lane, rank)).collect()
+        let mut keys = Vec::new();
+        for (tenant, account) in tenants.iter().filter_map(|tenant| self.accounts.get_key_value(tenant)) {
+            for own in account.lanes.iter().filter(|own| worker.is_none() || own.lane.worker == worker) {
+                keys.extend(own.jobs.ranks().map(|rank| (*tenant, own.lane, rank)));
+            }
+        }
+        keys.into_iter().filter_map(|(tenant, lane, rank)| self.remove(tenant, lane, rank)).collect()
     }
 
     pub(crate) fn set_free_permits(&mut self, limit: u32, free: usize) {
@@ -263,15 +283,20 @@ impl<J> FairQueue<J> {
 
     fn take_out(&mut self, tenant: TenantId, lane: Lane, rank: Rank) -> Option<J> {
         let account = self.accounts.get_mut(&tenant)?;
-        let (at, job) = (account.find(lane).ok()?, self.jobs.remove(&(lane, tenant, rank))?);
-        account.lanes[at].jobs -= 1;
-        account.waiting -= 1;
+        let at = account.find(lane).ok()?;
+        let job = account.lanes[at].jobs.remove(rank)?;
+        (account.waiting, self.len) = (account.waiting - 1, self.len - 1);
         if lane.worker.is_none() {
             (account.shared, self.shared) = (account.shared - 1, self.shared - 1);
             lane.limit.inspect(|limit| self.permits[*limit as usize].wanted -= 1);
         }
-        if account.lanes[at].jobs == 0 {
-            account.lanes.remove(at).place.map(|place| self.order.remove(&(lane, place, tenant)));
+        if account.lanes[at].jobs.is_empty() {
+            let InLane { jobs, place, .. } = account.lanes.remove(at);
+            place.map(|place| self.order.remove(&(lane, place, tenant)));
+            lane.worker.map(|id| self.pinned.remove(&(id, tenant, lane)));
+            if self.spare_lines.len() < SPARE_LINES {
+                self.spare_lines.push(jobs);
+            }
         }
         Some(job)
     }
@@ -298,7 +323,7 @@ impl<J> FairQueue<J> {
             }
         }
         if account.is_unused() {
-            if account.settled > self.present && !self.jobs.is_empty() {
+            if account.settled > self.present && self.len > 0 {
                 account.is_in_debt = true;
                 self.in_debt.insert((account.settled, tenant));
             } else {
@@ -306,7 +331,7 @@ impl<J> FairQueue<J> {
             }
         }
         // A debt is owed to those who wait.
-        let owed_above = if self.jobs.is_empty() { Usage::MAX } else { self.present };
+        let owed_above = if self.len == 0 { Usage::MAX } else { self.present };
         while let Some(&(_, tenant)) = self.in_debt.first().filter(|(usage, _)| *usage <= owed_above) {
             self.in_debt.pop_first();
             forget_tenant(&mut self.accounts, tenant);
