@@ -1,4 +1,4 @@
-//! What very many async workers cost: the time to start, use and end them, and their memory at rest.
+//! What very many async workers cost: the time to start, use and end them, their memory at rest, and a snapshot.
 //!
 //! `cargo bench --bench scale` compares 10,000 workers with 100,000. A number as an argument sets the
 //! smaller size, and the larger is ten times that. Under `cargo test` the smaller size is 100.
@@ -22,6 +22,9 @@ const MOST_BYTES_PER_WORKER: f64 = 4096.0;
 /// much. These leave room for cache misses, and for vectors that grow by doubling.
 const MOST_TIME_GROWTH: f64 = 2.0;
 const MOST_MEMORY_GROWTH: f64 = 1.25;
+
+/// A snapshot may take this part of the time that it took to send the jobs which it describes.
+const MOST_SNAPSHOT_SHARE: f64 = 0.1;
 
 const ROUNDS: usize = 3;
 const BACKLOG_PER_WORKER: usize = 8;
@@ -173,10 +176,70 @@ fn compare(title: &str, place: Placement, few: usize) {
     }
 }
 
+/// Fills a pool, and prints how long a snapshot of it takes, text included.
+async fn look_at(title: &str, builder: PoolBuilder<Worker>, fill: impl AsyncFnOnce(&Pool<Worker>)) {
+    let pool = builder.start().expect("a pool");
+    pool.ready().await.expect("its workers");
+    let start = Instant::now();
+    fill(&pool).await;
+    let filled = start.elapsed();
+    let mut looks = [(); 9].map(|()| {
+        let start = Instant::now();
+        let bytes = pool.snapshot().to_string().len();
+        (start.elapsed(), bytes)
+    });
+    let first = looks[0].0;
+    looks.sort_unstable();
+    let ((median, bytes), millis) = (looks[4], |time: Duration| time.as_secs_f64() * 1e3);
+    let share = first.div_duration_f64(filled);
+    let met = if share <= MOST_SNAPSHOT_SHARE { "met" } else { "MISSED" };
+    println!(
+        "{title:<34} {:>8.3} {:>8.3} {bytes:>7} {share:>8.4}  <= {MOST_SNAPSHOT_SHARE}: {met}",
+        millis(first),
+        millis(median)
+    );
+    pool.abort().await;
+}
+
+async fn snapshots(workers: usize) {
+    let (jobs, builder) = (workers * 10, || PoolSupervisor::builder(|| Worker).on_dead_letter(drop));
+    println!("\nA snapshot with its text, in ms, and the first as a share of the time to send the jobs");
+    println!("{:<34} {:>8} {:>8} {:>7} {:>8}  target", "", "first", "median", "bytes", "share");
+    let plain = async |pool: &Pool<Worker>| (0..jobs).for_each(|_| pool.do_send(Brief));
+    look_at(&format!("{jobs} plain jobs wait"), builder().workers(0), plain).await;
+    let held = async |pool: &Pool<Worker>| {
+        for number in 0..jobs {
+            match number % 4 {
+                0 => pool.job(Brief).key(number % 1000).do_send(),
+                1 => pool.job(Brief).delay(Duration::from_secs(3600)).do_send(),
+                2 => pool.job(Brief).category("limited").do_send(),
+                _ => pool.job(Brief).priority((number % 3) as i32).do_send(),
+            }
+        }
+    };
+    look_at(
+        &format!("{jobs} jobs with options wait"),
+        builder().workers(0).category_limit("limited", 1),
+        held,
+    )
+    .await;
+    let of_tenants = async |pool: &Pool<Worker>| {
+        (0..jobs).for_each(|number| pool.job(Brief).tenant((number % workers).to_string()).do_send());
+    };
+    look_at(&format!("{jobs} jobs of {workers} tenants"), builder().workers(0), of_tenants).await;
+    let one_each = async |pool: &Pool<Worker>| {
+        let barrier = Arc::new(Barrier::new(workers + 1));
+        (0..workers).for_each(|_| pool.do_send(Meet(Arc::clone(&barrier))));
+        until(pool, |stats| stats.busy == workers).await;
+    };
+    look_at(&format!("{workers} workers are busy"), builder().workers(workers), one_each).await;
+}
+
 fn main() {
     let is_benchmark = std::env::args().any(|argument| argument == "--bench");
     let asked = std::env::args().find_map(|argument| argument.parse().ok()).filter(|few| *few > 0);
     let few = asked.unwrap_or(if is_benchmark { 10_000 } else { 100 });
     compare("On the current arbiter", PoolBuilder::on_current_arbiter, few);
     compare("On the pool's own threads", |builder| builder, few);
+    System::new().block_on(snapshots(few * 10));
 }

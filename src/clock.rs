@@ -88,6 +88,14 @@ impl Clock {
         Nanos::of(self.now() - self.born)
     }
 
+    /// As [`Clock::stamp`], for a worker that has just read the operating system's clock. One whose pool has
+    /// a runtime's clock is inside that runtime already.
+    #[inline]
+    pub(crate) fn stamp_on_worker(&self, read: Instant) -> Nanos {
+        let now = if self.runtime.is_some() { tokio::time::Instant::now().into_std() } else { read };
+        Nanos::of(now - self.born)
+    }
+
     /// `None` for never.
     pub(crate) fn instant(&self, stamp: Nanos) -> Option<Instant> {
         (stamp != Nanos::NEVER).then(|| self.born + Duration::from(stamp))

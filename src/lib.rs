@@ -42,6 +42,7 @@
 //! | stay steady under a flood, an overload or an outage | [`PoolBuilder::tenants`], [`PoolBuilder::shed_after`], [`PoolBuilder::breaker`] |
 //! | reach the pool from inside a handler | [`WorkerContext`] |
 //! | learn why a job failed | [`JobError`], [`Refused`], [`DeadLetter`] |
+//! | see what each worker does, and why jobs wait | [`Pool::snapshot`] |
 //! | run a whole workload | [`Pool::batch`], [`Pool::map`], [`Pool::serve`] |
 //!
 //! | Cargo feature | Adds |
@@ -101,7 +102,10 @@ pub use policy::{
 pub use pool::{
     Completion, JobBuilder, JobHandle, LeaseHandle, Pool, PoolBuilder, Progress, Reply, Submit, WorkerContext,
 };
-pub use report::{CategoryStats, DeadLetter, Event, JobInfo, JobState, PoolState, Report, Retirement, Stats};
+pub use report::{
+    CategoryStats, DeadLetter, Event, Incident, JobInfo, JobState, PoolState, Report, Retirement, Snapshot,
+    Stats, TenantStats, WaitCause, WaitingJobs, WorkerInfo, WorkerState,
+};
 pub use stateful::{AsyncHandler, JobContext, Stateful, StatefulFn};
 pub use supervisor::PoolSupervisor;
 pub use worker_set::MAX_WORKERS;

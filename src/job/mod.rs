@@ -19,7 +19,7 @@ pub use options::JobOptions;
 
 pub(crate) use message::{MessageBox, Refill, SpareBoxes, TypedQueue, TypedQueueOf, boxed};
 pub(crate) use options::{RawOptions, option_setters};
-pub(crate) use record::{JobRecord, Listener, Phase, State, TimerKey};
+pub(crate) use record::{JobExtras, JobRecord, Listener, Phase, State, TimerKey};
 pub(crate) use resolved::{Category, Key, Needs, RareOptions, ResolvedOptions};
 pub(crate) use response::{ActorRef, Exclusive, Interruption, Response, Step};
 pub(crate) use signal::Signal;

@@ -97,6 +97,8 @@ pub(crate) struct JobExtras {
     pub(crate) error: Option<JobError>,
     /// Its failure has gone to a report or a dead letter, and must not go twice.
     pub(crate) reported: bool,
+    /// The gates count it among the jobs that a delay holds.
+    pub(crate) is_delayed: bool,
     /// Its place among the senders that wait for room.
     pub(crate) turn: Option<u64>,
     /// Its present wait, in a pool that sheds.

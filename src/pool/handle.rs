@@ -14,7 +14,7 @@ use super::{Completion, JobBuilder, JobHandle, Reply, Submit};
 use crate::engine::{Engine, Terms, WhenFull};
 use crate::error::{JobError, Refused};
 use crate::job::{Listener, RawOptions};
-use crate::report::{CategoryStats, Event, JobInfo, PoolState, Stats};
+use crate::report::{CategoryStats, Event, JobInfo, PoolState, Snapshot, Stats};
 use crate::supervisor::{Inlet, PoolSupervisor};
 
 /// A handle to a pool of workers of type `W`. Clones are cheap, and work on any thread.
@@ -215,6 +215,14 @@ impl<W> Pool<W> {
     #[must_use]
     pub fn stats(&self) -> Stats {
         self.engine.control.stats()
+    }
+
+    /// What each worker is doing and why jobs wait, with a diagnosis in one sentence.
+    ///
+    /// It answers at once on any thread, whatever blocks. It walks no queue, and reads a few words of each worker.
+    #[must_use]
+    pub fn snapshot(&self) -> Snapshot {
+        self.engine.control.snapshot()
     }
 
     /// The counts of each category that a job has had.

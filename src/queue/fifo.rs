@@ -43,6 +43,14 @@ impl Fifo {
         })
     }
 
+    /// The first job's number, and its record unless it is plain.
+    pub(super) fn first(&self) -> Option<(u64, Option<&JobRecord>)> {
+        self.order.front().map(|entry| match entry {
+            Entry::Run { first, .. } => (*first, None),
+            Entry::Record(record) => (record.number(), Some(&**record)),
+        })
+    }
+
     #[inline]
     pub(super) fn pop(&mut self, spares: &mut SpareBoxes) -> Option<Job> {
         if let Entry::Run { first, queue, .. } = *self.order.front()? {

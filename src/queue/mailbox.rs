@@ -145,6 +145,11 @@ impl Mailbox {
         true
     }
 
+    /// Looks at the first job of each half: its number, and its record unless it is plain.
+    pub(crate) fn look_at_firsts<T>(&self, look: impl Fn(u64, Option<&JobRecord>) -> T) -> [Option<T>; 2] {
+        [&self.front, &self.back].map(|half| half.jobs.lock().first().map(|(number, job)| look(number, job)))
+    }
+
     /// Takes out every job, oldest first.
     pub(crate) fn drain(&self) -> Vec<Job> {
         let mut halves = Vec::new();

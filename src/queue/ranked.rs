@@ -49,6 +49,10 @@ impl RankedQueue {
         self.jobs.lock().first_key_value().map(|((priority, _), _)| priority.0)
     }
 
+    pub(crate) fn look<T>(&self, look: impl FnOnce(&BTreeMap<Rank, Job>) -> T) -> T {
+        look(&self.jobs.lock())
+    }
+
     /// Changes the queue, and publishes its first job.
     #[inline]
     pub(crate) fn change<T>(&self, change: impl FnOnce(&mut BTreeMap<Rank, Job>) -> T) -> T {

@@ -1,4 +1,4 @@
-//! A snapshot of one job.
+//! The details of one job.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -10,6 +10,8 @@ pub struct Stats {
     pub size: usize,
     /// Workers with nothing to do.
     pub idle: usize,
+    /// Workers that hold a job. Unlike `running`, it counts one that has timed out or been cancelled and still runs on.
+    pub busy: usize,
     /// Workers whose thread is blocked past [`stuck_after`](crate::PoolBuilder::stuck_after).
     pub stuck: usize,
     /// The most jobs that may wait.
@@ -18,6 +20,8 @@ pub struct Stats {
     pub waiting: usize,
     /// Jobs that run.
     pub running: usize,
+    /// Senders that wait for room. Their jobs are not accepted yet.
+    pub senders_waiting: usize,
     /// Jobs accepted so far.
     pub accepted: u64,
     /// Jobs refused so far.

@@ -23,6 +23,9 @@ const FULL_FLOW: Duration = Duration::from_micros(2);
 /// Fewer jobs than this are not worth taking from a sender that is still at work.
 const FEW: usize = 256;
 
+/// So many jobs of a slice have the time of their start checked. Beyond that they are so short that it would show.
+const WATCHED: u32 = 256;
+
 thread_local! {
     /// The workers that have given way, on a thread with no runtime to keep them.
     static DEFERRED: RefCell<Option<Vec<Waker>>> = const { RefCell::new(None) };
@@ -95,14 +98,22 @@ impl Slice {
         self.idle_at = self.steps;
     }
 
-    /// Counts a job that begins.
+    /// Counts a job that begins, and gives the time unless that is still about what it last gave.
     #[inline]
-    pub(super) fn step(&mut self) {
+    #[must_use]
+    pub(super) fn step(&mut self) -> Option<Instant> {
         self.steps += 1;
+        self.look_is_due = self.steps.is_multiple_of(2);
+        if self.steps > WATCHED {
+            return None;
+        }
         if self.steps == 1 {
             self.began = Some(Instant::now());
+            return self.began;
         }
-        self.look_is_due = self.steps.is_multiple_of(2);
+        // No look came before this job, so the one before it may have been long.
+        let is_late = || coarsetime::Instant::now_without_cache_update() != self.began_coarsely;
+        (self.look_is_due && is_late()).then(Instant::now)
     }
 
     pub(super) fn give_way(&mut self, cx: &mut Context<'_>) {

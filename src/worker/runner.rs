@@ -90,6 +90,7 @@ impl Runner {
                 let (current, message_type) = (&mut self.current, boxed.message_type());
                 current.worker.plain_job.set(Some((number, message_type)));
                 current.handle.note_handler(false);
+                current.worker.engine.jobs.note_job(&current.handle, number, message_type);
                 let refill: Refill<'_> = &mut |boxed| {
                     let Some(slice) = run.as_mut() else { return false };
                     if slice.is_over() {
@@ -100,7 +101,8 @@ impl Runner {
                     };
                     current.worker.plain_job.set(Some((number, message_type)));
                     current.finished_a_job = true;
-                    slice.step();
+                    current.step(slice);
+                    current.handle.note_number(number);
                     true
                 };
                 match boxed.run(actor, refill) {
@@ -112,12 +114,22 @@ impl Runner {
             }
             Started::Record(attempt) => {
                 let engine = &self.current.worker.engine;
+                engine.jobs.note_job(
+                    &self.current.handle,
+                    attempt.job.number(),
+                    attempt.job.call.message_type(),
+                );
                 self.current.span =
                     engine.jobs.take_span(&attempt.job).map(|span| Guarded::new(RunningSpan::new(span)));
                 let has_middleware = !engine.config.users.middleware.is_empty();
                 self.current.attempt = Some(attempt);
                 self.current.set_in_span(true);
-                if has_middleware { self.stage = Stage::Before(0, None) } else { self.call_handler(actor) }
+                if has_middleware {
+                    self.current.handle.note_awaiting(true);
+                    self.stage = Stage::Before(0, None);
+                } else {
+                    self.call_handler(actor);
+                }
             }
         }
     }
@@ -240,6 +252,14 @@ impl Runner {
 }
 
 impl CurrentJob {
+    /// Counts a job that begins, and keeps the time in the worker's slot true.
+    #[inline]
+    pub(super) fn step(&self, slice: &mut Slice) {
+        if let Some(now) = slice.step() {
+            self.handle.note_time(self.worker.engine.config.clock.stamp_on_worker(now));
+        }
+    }
+
     #[inline]
     fn plain_succeeded(&mut self) {
         self.worker.plain_job.set(None);

@@ -201,7 +201,7 @@ impl WorkerLoop {
                 engine.control.stamp(&current.handle, true);
                 (self.life.took_a_job, self.may_pause) = (true, true);
                 self.life.ageing.took_a_job();
-                self.slice.step();
+                self.runner.current.step(&mut self.slice);
                 return Some(job);
             }
             if !self.rest(idle, cx) {
@@ -262,7 +262,7 @@ impl WorkerLoop {
             && handle.is_drowsy()
             && spin(&mut self.spin_backoff, || !handle.is_idle(), || engine.status.accepted())
         {
-            self.slice.step();
+            self.runner.current.step(&mut self.slice);
             return true;
         }
         !handle.park() || (self.life.ageing.is_timed && self.life.ageing.rings_while_idle(engine, cx))

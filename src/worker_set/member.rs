@@ -45,6 +45,7 @@ pub(crate) struct Member {
     /// It has used up its start attempts.
     pub(crate) failing: bool,
     pub(crate) streak: Streak,
+    pub(crate) restarts: u64,
     pub(crate) awaited_by: Vec<Arc<Change>>,
 }
 
@@ -58,6 +59,7 @@ impl Member {
             recycling: false,
             failing: false,
             streak: Streak::default(),
+            restarts: 0,
             awaited_by: Vec::new(),
         }
     }

@@ -63,6 +63,16 @@ impl WorkerSet {
         self.members.get(id)?.as_ref()
     }
 
+    pub(crate) fn ids(&self) -> impl Iterator<Item = usize> {
+        (0..self.members.len()).filter(|id| self.members[*id].is_some())
+    }
+
+    pub(crate) fn count_restart(&mut self, id: usize) {
+        if let Some(Some(member)) = self.members.get_mut(id) {
+            member.restarts += 1;
+        }
+    }
+
     pub(crate) fn ids_where(&self, test: impl Fn(usize, &Member) -> bool) -> Vec<usize> {
         (0..self.members.len()).filter(|id| self.get(*id).is_some_and(|member| test(*id, member))).collect()
     }
@@ -116,7 +126,7 @@ impl WorkerSet {
         (0..self.members.len()).for_each(|id| self.retire(id, Retirement::Shutdown));
     }
 
-    pub(crate) fn starting(&self) -> impl Iterator<Item = usize> {
+    pub(crate) fn starting(&self) -> impl ExactSizeIterator<Item = usize> {
         self.starting.iter().copied()
     }
 

@@ -60,7 +60,9 @@ fn a_pools_life_is_logged_in_structured_records() {
         let expected = [
             "INFO pool resized from=0 pool=p to=1",
             "INFO worker started pool=p worker=0",
-            r#"ERROR worker crashed pool=p reason=Panicked("boom") worker=0"#,
+            &format!(
+                r#"ERROR worker crashed id=None job=1 pool=p reason=Panicked("boom") type={crash} worker=0"#
+            ),
             &letter,
             "INFO worker started pool=p worker=0",
             "INFO pool paused pool=p",
@@ -70,6 +72,20 @@ fn a_pools_life_is_logged_in_structured_records() {
             "INFO pool closed cause=Requested pool=p",
         ];
         assert_eq!(lines.take(), expected);
+    });
+}
+
+#[test]
+fn a_stuck_worker_is_logged_with_its_job() {
+    run(async || {
+        let ((logger, lines), gate) = (logger(), Gate::new());
+        let pool = started(builder().workers(1).name("p").logger(logger).stuck_after(20 * MS)).await;
+        pool.job(Block(gate.clone())).id("in\nvoice").do_send();
+        let block = std::any::type_name::<Block>();
+        let expected =
+            format!(r#"WARNING worker stuck id=Some("in\nvoice") job=1 pool=p type={block} worker=0"#);
+        until(|| lines.take().contains(&expected)).await;
+        gate.open();
     });
 }
 

@@ -99,6 +99,23 @@ fn gauges_follow_each_change_with_no_later_job_to_nudge_them() {
 }
 
 #[test]
+fn busy_workers_and_waiting_senders_show_as_they_come_and_go() {
+    run_paused(async || {
+        let (prometheus, gate) = (Prometheus::new(), Gate::new());
+        let gauges = ["workers_busy", "senders_waiting"];
+        let pool = prometheus.watch(builder().workers(1).capacity(0));
+        pool.do_send(Hold(gate.clone()));
+        assert_eq!(prometheus.soon(gauges).await, [1.0, 0.0]);
+        let senders = [pool.send(Echo(1)), pool.send(Echo(2))];
+        assert_eq!(prometheus.soon(gauges).await, [1.0, 2.0]);
+        drop(senders);
+        assert_eq!(prometheus.soon(gauges).await, [1.0, 0.0]);
+        gate.open();
+        assert_eq!(prometheus.soon(gauges).await, [0.0, 0.0]);
+    });
+}
+
+#[test]
 fn a_job_that_backs_off_shows_as_waiting() {
     run_paused(async || {
         let prometheus = Prometheus::new();

@@ -107,6 +107,8 @@ impl Serving<'_> {
         queue.launching_key =
             if let Some(Answered::Accepted(job, _)) = &answered { job.options.key } else { None };
         queue.serving = answered.is_some();
+        // Whoever joins or leaves the line has it served, so the count of senders changes nowhere unseen.
+        status.stats_changed();
         if !queue.has_line() {
             status.set(flag::SENDERS | flag::ROOM_DUE, false);
             if queue.reserved == 0 {
@@ -260,6 +262,14 @@ impl Admission {
         let reprieved = has_room && state.extras.as_ref().is_some_and(|extras| extras.turn.is_some());
         self.timers.set_for_phase(job, &mut state, self.config.clock.after(GATHER).filter(|_| reprieved));
         reprieved
+    }
+
+    pub(crate) fn senders_waiting(&self) -> usize {
+        if self.status.jobs().word().has(AdmissionWord::CONTENDED) {
+            self.queue.lock().waiting.len()
+        } else {
+            0
+        }
     }
 
     pub(crate) fn jobs_in_line(&self) -> Vec<Arc<JobRecord>> {

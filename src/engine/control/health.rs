@@ -104,6 +104,7 @@ impl Control {
         let policy = &self.config.restart;
         self.status.count(Total::Restarts);
         let (delay, over_limit) = self.change(|set| {
+            set.count_restart(id);
             let delay = set.update(id, |member| {
                 let delay = member.streak.crashed(policy, record);
                 if !delay.is_zero() {
@@ -128,6 +129,7 @@ impl Control {
             return;
         }
         if reason == Retirement::Interrupted {
+            self.set.lock().count_restart(id);
             self.status.count(Total::Restarts);
         }
         self.status.emit(Event::WorkerRetired { worker: id, reason });

@@ -4,6 +4,7 @@ mod health;
 mod load;
 mod shutdown;
 mod sizing;
+mod snapshot;
 mod stuck;
 
 use std::collections::VecDeque;
@@ -106,7 +107,7 @@ impl Control {
             .filter(|(_, has_closed)| *has_closed)
             .for_each(|(id, _)| self.jobs.evacuate(*id, false));
         gone.into_iter().for_each(|id| self.jobs.evacuate(*id, true));
-        resized.into_iter().chain(effects.events).for_each(|event| self.status.emit(event));
+        resized.into_iter().chain(effects.events).for_each(|event| self.emit(event));
         if !effects.touched.is_empty() {
             self.status.stats_changed();
             self.jobs.made_progress();
@@ -114,6 +115,17 @@ impl Control {
         }
         drop(effects.released);
         result
+    }
+
+    /// A worker that crashes fails its job only afterwards, so its slot still names that.
+    fn emit(&self, event: Event) {
+        let job = match event {
+            Event::WorkerCrashed { worker, .. } | Event::WorkerStuck { worker } => {
+                self.workers.job_of(worker, self.config.clock.stamp())
+            }
+            _ => None,
+        };
+        self.status.emit_with_job(event, job.as_ref());
     }
 
     fn supply(&self, set: &WorkerSet) -> Supply {
@@ -148,7 +160,9 @@ impl Control {
             workers: tally.workers,
             size: tally.size,
             idle,
+            busy: (jobs.running + self.workers.lingering()).min(tally.workers),
             stuck: tally.stuck,
+            senders_waiting: self.jobs.senders_waiting(),
             tenants: self.queues.tenant_count(),
             ..jobs
         }

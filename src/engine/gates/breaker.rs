@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::Gates;
 use super::permits::rank;
+use crate::engine::queues::{Count, Oldest};
 use crate::engine::status::flag;
 use crate::engine::timers::Timer;
 use crate::job::{JobRecord, Phase, TimerKey};
@@ -29,6 +30,14 @@ impl BreakerGate {
 
     pub(super) fn held(&self) -> impl ExactSizeIterator<Item = &Arc<JobRecord>> {
         self.held.values()
+    }
+
+    pub(super) fn count(&self) -> Count {
+        let class = |(attempts, rank): &(usize, Rank)| (*attempts, rank.0);
+        Count {
+            jobs: self.held.len(),
+            oldest: Oldest::in_sorted(&self.held, class, |job| (job.number(), Some(job))),
+        }
     }
 }
 

@@ -5,13 +5,18 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::Gates;
+use crate::engine::queues::{Count, Oldest, SEARCHED};
 use crate::engine::status::flag;
 use crate::job::{JobRecord, Key};
 use crate::sync::MutexGuard;
 
-/// A queue for each key that has a live job.
 #[derive(Default)]
-pub(super) struct KeyShard(HashMap<Key, KeyQueue>);
+pub(super) struct KeyShard {
+    /// One for each key that has a live job.
+    queues: HashMap<Key, KeyQueue>,
+    /// How many jobs they hold.
+    held: usize,
+}
 
 struct KeyQueue {
     /// The number of the one job that may go on.
@@ -23,7 +28,15 @@ struct KeyQueue {
 
 impl KeyShard {
     pub(super) fn held(&self) -> impl Iterator<Item = &Arc<JobRecord>> {
-        self.0.values().flat_map(|queue| queue.behind.values())
+        self.queues.values().flat_map(|queue| queue.behind.values())
+    }
+
+    pub(super) fn count(&self) -> Count {
+        if self.held == 0 || self.queues.len() > SEARCHED {
+            return Count::of_unknown_age(self.held);
+        }
+        let firsts = self.queues.values().filter_map(|queue| queue.behind.first_key_value());
+        Count { jobs: self.held, oldest: Oldest::among(firsts.map(|(number, job)| (*number, Some(&**job)))) }
     }
 }
 
@@ -36,14 +49,14 @@ impl Gates {
     }
 
     pub(super) fn is_live(&self, key: Key) -> bool {
-        self.shard(key).0.contains_key(&key)
+        self.shard(key).queues.contains_key(&key)
     }
 
     /// Gives a job its key, or holds it behind the job that has it.
     #[must_use]
     pub(crate) fn enter_key(&self, job: &Arc<JobRecord>, key: Key) -> Option<HasKey> {
         let mut shard = self.shard(key);
-        match (!job.has_ended()).then(|| shard.0.entry(key))? {
+        match (!job.has_ended()).then(|| shard.queues.entry(key))? {
             Entry::Vacant(entry) => {
                 let worker = self.usual_worker(key);
                 entry.insert(KeyQueue { head: job.number(), behind: BTreeMap::new(), worker });
@@ -51,6 +64,7 @@ impl Gates {
             }
             Entry::Occupied(mut entry) => {
                 entry.get_mut().behind.insert(job.number(), Arc::clone(job));
+                shard.held += 1;
                 None
             }
         }
@@ -59,11 +73,11 @@ impl Gates {
     /// Forgets a job, and gives the next of its key if that has the key now.
     #[must_use]
     pub(crate) fn leave_key(&self, number: u64, key: Key) -> Option<(Arc<JobRecord>, HasKey)> {
-        let KeyShard(keys) = &mut *self.shard(key);
+        let KeyShard { queues: keys, held } = &mut *self.shard(key);
         let Entry::Occupied(mut entry) = keys.entry(key) else { return None };
         let queue = entry.get_mut();
         if queue.head != number {
-            queue.behind.remove(&number);
+            *held -= usize::from(queue.behind.remove(&number).is_some());
         } else if queue.behind.is_empty() {
             entry.remove();
             if keys.len() < keys.capacity() / 8 && keys.capacity() > 32 {
@@ -71,7 +85,7 @@ impl Gates {
             }
         } else if !self.status.has(flag::HALTED) {
             let (next, job) = queue.behind.pop_first()?;
-            queue.head = next;
+            (queue.head, *held) = (next, *held - 1);
             return Some((job, HasKey(queue.worker)));
         }
         None
@@ -86,7 +100,7 @@ impl Gates {
     /// The worker for a key's next job, or `None` to leave it to whichever takes the job first.
     pub(crate) fn choose_worker(&self, key: Key) -> Option<usize> {
         let (mut shard, workers) = (self.shard(key), &self.workers);
-        let worker = &mut shard.0.get_mut(&key)?.worker;
+        let worker = &mut shard.queues.get_mut(&key)?.worker;
         *worker = worker.filter(|id| workers.slot(*id).mailbox.is_open()).or_else(|| self.usual_worker(key));
         let would_grow = workers.idle_count() == 0 && self.config.elastic && workers.may_grow();
         if worker.is_none() && !would_grow {
@@ -97,7 +111,7 @@ impl Gates {
 
     /// A worker has taken a key's job from the backlog, and is the key's worker from now on.
     pub(crate) fn settle_key(&self, key: Key, id: usize) {
-        if self.shard(key).0.get_mut(&key).is_some_and(|queue| queue.worker.replace(id) != Some(id)) {
+        if self.shard(key).queues.get_mut(&key).is_some_and(|queue| queue.worker.replace(id) != Some(id)) {
             self.affinity.set(key.get(), id);
         }
     }

@@ -6,6 +6,7 @@
 
 mod affinity;
 mod breaker;
+mod census;
 mod keys;
 mod permits;
 
@@ -18,6 +19,7 @@ pub(crate) use permits::Permit;
 
 use self::affinity::KeyAffinity;
 use self::breaker::BreakerGate;
+use self::census::Sleepers;
 use self::keys::KeyShard;
 use self::permits::Limit;
 use crate::engine::config::Config;
@@ -41,6 +43,8 @@ pub(crate) struct Gates {
     /// By tenant and number, from when they need it until they end: the jobs that only a timer may hold, and any that
     /// must be found by age.
     listed: Mutex<BTreeMap<(TenantId, u64), Arc<JobRecord>>>,
+    delayed: Sleepers,
+    backing_off: Sleepers,
     affinity: KeyAffinity,
     /// Waiting jobs that more workers would not help.
     held: CachePadded<AtomicUsize>,
@@ -84,6 +88,8 @@ impl Gates {
             breaker: config.breaker.map(|settings| Mutex::new(BreakerGate::new(settings))),
             listed: Mutex::default(),
             held_by_tenant: Mutex::default(),
+            delayed: Sleepers::default(),
+            backing_off: Sleepers::default(),
             affinity: KeyAffinity::default(),
             held: CachePadded::default(),
             lent: AtomicUsize::new(0),

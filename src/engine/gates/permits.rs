@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Gates;
+use crate::engine::queues::{Count, Oldest};
 use crate::engine::status::flag;
 use crate::job::{JobRecord, Phase};
 use crate::queue::Rank;
@@ -50,6 +51,11 @@ impl Limit {
 
     pub(super) fn held(&self) -> impl Iterator<Item = &Arc<JobRecord>> {
         self.behind.values()
+    }
+
+    pub(super) fn count(&self) -> Count {
+        let oldest = Oldest::in_sorted(&self.behind, |rank| rank.0, |job| (job.number(), Some(job)));
+        Count { jobs: self.behind.len(), oldest }
     }
 }
 

@@ -49,7 +49,13 @@ impl Jobs {
         let mut state = job.state.lock();
         if state.phase == Phase::Waiting {
             self.timers.set_for_phase(job, &mut state, clock.instant(due));
+            self.set_delayed(job, &mut state, true);
         }
+    }
+
+    fn set_delayed(&self, job: &JobRecord, state: &mut State, delayed: bool) {
+        let since = state.times.since;
+        self.gates.set_delayed(job, state.extras(), since, delayed);
     }
 
     fn pass_limit(&self, job: &Arc<JobRecord>, route: Route) {
@@ -87,7 +93,7 @@ impl Jobs {
                 self.set_phase(job, &mut state, Phase::Waiting, now);
                 self.begin_wait(job, &mut state);
             }
-            _ => {}
+            _ => self.set_delayed(job, &mut job.state.lock(), false),
         }
         self.pass_limit(job, Route::default());
     }

@@ -14,6 +14,7 @@
 mod admit;
 mod breaker;
 mod cancel;
+mod census;
 mod hold;
 mod idle;
 mod order;
@@ -133,11 +134,16 @@ impl Jobs {
         now: Nanos,
     ) -> Vec<oneshot::Sender<bool>> {
         let (from, times) = (std::mem::replace(&mut state.phase, to), &mut state.times);
-        let lasted = now.since(std::mem::replace(&mut times.since, now));
+        let since = std::mem::replace(&mut times.since, now);
+        let lasted = now.since(since);
         match from {
             Phase::Waiting => (times.waited, times.ran) = (lasted, Nanos::default()),
             Phase::Running => times.ran = lasted,
+            Phase::BackingOff => self.gates.set_backing_off(job, since, false),
             _ => {}
+        }
+        if to == Phase::BackingOff {
+            self.gates.set_backing_off(job, now, true);
         }
         let held =
             to == Phase::BackingOff || (to == Phase::Waiting && (job.options.may_be_held || state.is_held));
@@ -147,6 +153,7 @@ impl Jobs {
         }
         let Some(extras) = &mut state.extras else { return Vec::new() };
         self.timers.cancel(extras.phase_timer.take());
+        self.gates.set_delayed(job, extras, since, false);
         if to == Phase::Ended {
             self.timers.cancel(extras.deadline_timer.take());
             extras.wait.take().into_iter().for_each(|wait| self.end_wait(wait));

@@ -4,6 +4,7 @@
 //! pool has tenants, it lies in their fair queue instead.
 
 mod arrivals;
+mod census;
 mod own_order;
 mod rate;
 mod route;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
+pub(crate) use census::{Count, Oldest, SEARCHED};
 pub(crate) use route::Rejected;
 
 use self::rate::Rate;

@@ -50,6 +50,11 @@ impl Rate {
         self.next().filter(|next| now < *next).map_or(Ok(()), Err)
     }
 
+    /// Whether a job would have to wait for a turn.
+    pub(super) fn is_awaited(&self, now: Nanos) -> bool {
+        !self.line.is_empty() || self.check_due(now).is_err()
+    }
+
     /// Takes the turn if it is due and no worker in line has a more urgent job. Or else puts the worker in line,
     /// or takes it out if it has no job, so that no turn is offered to one that cannot use it.
     pub(super) fn take(&mut self, worker: usize, priority: Option<i32>, now: Nanos) -> Option<Turn> {

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use super::{Status, Total, flag};
 use crate::error::JobError;
 use crate::guard::{catch, contain, discard, nest, unbudgeted};
-use crate::report::{DeadLetter, Event};
+use crate::report::{DeadLetter, Event, Incident, JobInfo};
 use crate::sync::SeqCst;
 
 /// How many events a listener may fall behind.
@@ -26,6 +26,17 @@ struct Hint(Option<&'static str>);
 impl slog::KV for Hint {
     fn serialize(&self, record: &slog::Record<'_>, serializer: &mut dyn slog::Serializer) -> slog::Result {
         self.0.map_or(Ok(()), |hint| slog::kv!("hint" => hint).serialize(record, serializer))
+    }
+}
+
+/// The keys that name a worker's job, if it has one.
+struct HeldJob<'a>(Option<&'a JobInfo>);
+
+impl slog::KV for HeldJob<'_> {
+    fn serialize(&self, record: &slog::Record<'_>, serializer: &mut dyn slog::Serializer) -> slog::Result {
+        let Some(job) = self.0 else { return Ok(()) };
+        slog::kv!("id" => ?job.id, "job" => job.number, "type" => job.message_type)
+            .serialize(record, serializer)
     }
 }
 
@@ -54,7 +65,15 @@ impl Status {
     }
 
     pub(crate) fn emit(&self, event: Event) {
-        contain(|| self.log(&event));
+        self.emit_with_job(event, None);
+    }
+
+    /// For an event of a worker that holds this job.
+    pub(crate) fn emit_with_job(&self, event: Event, job: Option<&JobInfo>) {
+        if let Event::WorkerCrashed { worker, reason } = &event {
+            self.crashes.add(Incident::new(Some(*worker), job, reason), self.config.clock.stamp());
+        }
+        contain(|| self.log(&event, HeldJob(job)));
         if let Some(listeners) = self.events.get() {
             contain(|| _ = listeners.send(event));
         }
@@ -86,7 +105,7 @@ impl Status {
     }
 
     /// Users' text goes through `Debug`, which escapes line breaks and control characters.
-    fn log(&self, event: &Event) {
+    fn log(&self, event: &Event, job: HeldJob<'_>) {
         let log = &self.config.users.logger;
         match event {
             Event::WorkerStarted { worker } => info!(log, "worker started"; "worker" => worker),
@@ -98,9 +117,9 @@ impl Status {
                     JobError::Panicked(message) | JobError::StartFailed(message) => Hint(self.hint(message)),
                     _ => Hint(None),
                 };
-                error!(log, "worker crashed"; "worker" => worker, "reason" => ?reason, hint)
+                error!(log, "worker crashed"; "worker" => worker, "reason" => ?reason, job, hint)
             }
-            Event::WorkerStuck { worker } => warn!(log, "worker stuck"; "worker" => worker),
+            Event::WorkerStuck { worker } => warn!(log, "worker stuck"; "worker" => worker, job),
             Event::WorkerRecovered { worker } => info!(log, "worker recovered"; "worker" => worker),
             Event::Resized { from, to } => info!(log, "pool resized"; "from" => from, "to" => to),
             Event::Paused => info!(log, "pool paused"),
@@ -145,6 +164,8 @@ impl Status {
     }
 
     pub(crate) fn dead_letter(&self, letter: DeadLetter) {
+        self.dead_letters
+            .add(Incident::new(None, Some(&letter.job), &letter.reason), self.config.clock.stamp());
         self.count(Total::DeadLetters);
         let mut letter = Some(letter);
         if let Some(hook) = &self.config.users.on_dead_letter {

@@ -3,6 +3,7 @@
 
 mod counts;
 mod events;
+mod incidents;
 mod lifecycle;
 
 use std::sync::{Arc, OnceLock};
@@ -14,6 +15,7 @@ use futures::future::BoxFuture;
 pub(crate) use counts::{AdmissionWord, Counts, JobCounts};
 pub(crate) use lifecycle::Waiters;
 
+use self::incidents::Incidents;
 use crate::engine::config::Config;
 use crate::error::Cause;
 use crate::report::{Event, Stats};
@@ -86,6 +88,8 @@ pub(crate) struct Status {
     /// A `Command::Look` is on its way.
     look_sent: AtomicBool,
     warned_of_system: AtomicBool,
+    crashes: Incidents,
+    dead_letters: Incidents,
 }
 
 impl Status {
@@ -109,6 +113,8 @@ impl Status {
             commands,
             look_sent: AtomicBool::new(false),
             warned_of_system: AtomicBool::new(false),
+            crashes: Incidents::default(),
+            dead_letters: Incidents::default(),
         };
         (Arc::new(status), receiver)
     }

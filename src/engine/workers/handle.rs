@@ -25,18 +25,22 @@ pub(crate) struct WorkerHandle {
     pub(in crate::engine) since_look_around: u8,
     /// What a tenant has been charged for the job that it has just taken, or for the plain one that it runs.
     pub(in crate::engine) charge: Cell<Option<Charge>>,
+    /// That of the last job which it has noted in its slot.
+    pub(super) message_type: Cell<&'static str>,
     pub(crate) spares: SpareBoxes,
 }
 
 impl Workers {
     /// For a worker that has reached its thread.
     pub(crate) fn handle(&self, id: usize, thread: usize) -> WorkerHandle {
+        self.thread(thread).name_after_current();
         WorkerHandle {
             slot: Arc::clone(&self.slots[id]),
             thread: Arc::clone(self.thread(thread)),
             stripe: self.status.jobs().stripe_for(thread),
             since_look_around: 0,
             charge: Cell::new(None),
+            message_type: Cell::new(""),
             spares: SpareBoxes::default(),
         }
     }
@@ -46,6 +50,7 @@ impl WorkerHandle {
     /// Notes that a handler has left its job to a future, or else that one runs or was not async.
     #[inline]
     pub(crate) fn note_handler(&self, is_async: bool) {
+        self.note_awaiting(is_async);
         let multiplexes = is_async && self.thread.population() >= CROWD;
         if self.thread.multiplexes.load(Relaxed) != multiplexes {
             self.thread.multiplexes.store(multiplexes, Relaxed);

@@ -1,6 +1,7 @@
 //! Workers: what the rest of the pool sees of each worker and each thread, which of them are idle, and how
 //! they are woken.
 
+mod activity;
 mod handle;
 mod idle;
 mod open;
@@ -18,6 +19,7 @@ pub(crate) use open::{Standing, Supply};
 pub(crate) use slot::Slot;
 pub(crate) use thread::ThreadState;
 
+use self::activity::MessageTypes;
 use self::idle::IdleList;
 use self::open::OpenWorkers;
 use self::slot::Headcount;
@@ -45,6 +47,9 @@ pub(crate) struct Workers {
     unavailable: Headcount,
     /// Retiring workers that are busy. Each has a place for its last job, so that this takes no other's.
     finishing: Headcount,
+    /// Workers that hold a job which has been interrupted, and so no longer counts as running.
+    lingering: Headcount,
+    message_types: MessageTypes,
     /// A `Timer::FollowUp` is set.
     following_up: AtomicBool,
 }
@@ -80,6 +85,8 @@ impl Workers {
             grows_past: AtomicUsize::new(usize::MAX),
             unavailable: Headcount::default(),
             finishing: Headcount::default(),
+            lingering: Headcount::default(),
+            message_types: MessageTypes::new(),
             following_up: AtomicBool::new(false),
         })
     }

@@ -6,6 +6,7 @@ use std::task::Waker;
 use crossbeam_utils::CachePadded;
 
 use super::Workers;
+use super::activity::Activity;
 use crate::clock::Nanos;
 use crate::engine::timers::Timer;
 use crate::error::JobError;
@@ -52,6 +53,7 @@ pub(crate) struct Slot {
     /// Whether it is in the counts of these names.
     unavailable: AtomicBool,
     finishing: AtomicBool,
+    lingering: AtomicBool,
     /// The index of its thread, or `usize::MAX` while it has none.
     pub(super) thread: AtomicUsize,
     pub(super) waker: Mutex<Option<Waker>>,
@@ -59,7 +61,9 @@ pub(crate) struct Slot {
 
 /// What a worker writes for each job.
 #[derive(Default)]
+#[repr(C)] // Keeps the activity within one cache line, for the survey.
 struct Work {
+    activity: Activity,
     has_job: AtomicBool,
     running: Mutex<Running>,
 }
@@ -88,6 +92,7 @@ impl Slot {
             has_actor: AtomicBool::new(false),
             unavailable: AtomicBool::new(false),
             finishing: AtomicBool::new(false),
+            lingering: AtomicBool::new(false),
             thread: AtomicUsize::new(usize::MAX),
             waker: Mutex::new(None),
         }
@@ -129,13 +134,22 @@ impl Slot {
         self.has_job() || self.is_unavailable()
     }
 
+    #[inline]
+    pub(super) fn activity(&self) -> &Activity {
+        &self.work.activity
+    }
+
+    pub(crate) fn has_actor(&self) -> bool {
+        self.has_actor.load(SeqCst)
+    }
+
     pub(crate) fn set_has_actor(&self, has_actor: bool) {
         self.has_actor.store(has_actor, SeqCst);
     }
 
     /// Whether a job that waits for it would start at once.
     pub(crate) fn is_ready(&self) -> bool {
-        self.has_actor.load(SeqCst) && !self.is_busy()
+        self.has_actor() && !self.is_busy()
     }
 
     pub(crate) fn load(&self) -> usize {
@@ -184,6 +198,9 @@ impl Workers {
     #[inline]
     pub(crate) fn set_has_job(&self, slot: &Slot, has_job: bool) {
         slot.work.has_job.store(has_job, Relaxed);
+        if !has_job {
+            slot.activity().clear();
+        }
         if slot.is_retiring() {
             self.recount_finishing(slot);
         }
@@ -217,10 +234,15 @@ impl Workers {
         self.unavailable.get()
     }
 
+    pub(crate) fn lingering(&self) -> usize {
+        self.lingering.get()
+    }
+
     /// Tells a worker that its attempt is over. The caller holds the job's lock.
     pub(crate) fn interrupt(&self, id: usize, error: &JobError) {
         let slot = self.slot(id);
         self.set_unavailable(slot, true);
+        self.lingering.set(&slot.lingering, true);
         slot.set_order(if *error == JobError::TimedOut { order::TIMED_OUT } else { order::CANCELLED }, true);
         slot.wake();
     }
@@ -228,6 +250,8 @@ impl Workers {
     /// The worker has let go of the attempt that was interrupted. The caller holds the job's lock.
     pub(crate) fn clear_interruption(&self, slot: &Slot) {
         slot.set_order(order::CANCELLED | order::TIMED_OUT, false);
+        self.lingering.set(&slot.lingering, false);
+        self.status.stats_changed();
     }
 
     /// Why the worker's present job must stop, if it must.

@@ -24,6 +24,8 @@ pub(crate) struct ThreadState {
     entered: AtomicU64,
     /// The worker that entered.
     occupant: AtomicUsize,
+    /// No protocol depends on this lock, so it is never loom's.
+    name: parking_lot::Mutex<Option<Arc<str>>>,
 }
 
 impl ThreadState {
@@ -34,6 +36,13 @@ impl ThreadState {
 
     pub(crate) fn set_population(&self, population: usize) {
         self.population.store(population, Relaxed);
+    }
+
+    pub(super) fn name_after_current(&self) {
+        let (current, mut name) = (std::thread::current(), self.name.lock());
+        if name.as_deref() != current.name() {
+            *name = current.name().map(Arc::from);
+        }
     }
 
     pub(crate) fn occupant(&self) -> usize {
@@ -86,6 +95,15 @@ impl Workers {
 
     pub(super) fn thread_of(&self, slot: &Slot) -> Option<&ThreadState> {
         self.threads.get(slot.thread()?).map(|thread| &***thread)
+    }
+
+    pub(crate) fn thread_name(&self, slot: &Slot) -> Option<Arc<str>> {
+        self.thread_of(slot)?.name.lock().clone()
+    }
+
+    /// Whether its thread is stuck, and it is the one that blocks it.
+    pub(crate) fn is_stuck_on(&self, slot: &Slot) -> bool {
+        self.thread_of(slot).is_some_and(|thread| thread.is_stuck() && thread.occupant() == slot.id)
     }
 
     /// Notes which thread a worker is sent to, which may be blocked before the worker gets there.

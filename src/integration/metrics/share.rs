@@ -17,11 +17,13 @@ type Reader<T> = fn(&Stats) -> T;
 /// A metric's name, its description, and where to read it.
 type Metric<T> = (&'static str, &'static str, Reader<T>);
 
-const GAUGES: [Metric<usize>; 8] = [
+const GAUGES: [Metric<usize>; 10] = [
     ("actix_pool_workers", "Workers that exist.", |stats| stats.workers),
+    ("actix_pool_workers_busy", "Workers that hold a job.", |stats| stats.busy),
     ("actix_pool_workers_stuck", "Workers whose thread is blocked.", |stats| stats.stuck),
     ("actix_pool_jobs_waiting", "Jobs that wait or back off.", |stats| stats.waiting),
     ("actix_pool_jobs_running", "Jobs that run.", |stats| stats.running),
+    ("actix_pool_senders_waiting", "Senders that wait for room.", |stats| stats.senders_waiting),
     ("actix_pool_capacity_jobs", "The most jobs that may wait.", |stats| stats.capacity),
     ("actix_pool_tenants", "Tenants whose jobs are queued or run.", |stats| stats.tenants),
     ("actix_pool_overloaded", "Pools that shed jobs just now.", |stats| stats.overloaded.into()),
