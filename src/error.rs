@@ -27,6 +27,14 @@ pub enum JobError {
     /// The handler's response dropped its reply channel. A panic in `Response::fut` looks like this.
     #[error("the handler dropped its reply unanswered")]
     NoReply,
+    /// The handler of [`Gathered`](crate::Gathered) jobs did not give one reply for each, so none got a reply.
+    #[error("the handler gave {replies} replies for {jobs} gathered jobs")]
+    WrongReplyCount {
+        /// How many jobs it was given.
+        jobs: usize,
+        /// How many replies it returned.
+        replies: usize,
+    },
     /// No worker could be started to run the job. Holds the last start's error.
     #[error("no worker could start: {0}")]
     StartFailed(String),

@@ -94,7 +94,7 @@ pub mod nats;
 mod models;
 
 pub use error::{Cause, JobError, Refusal, Refused, SizeError, StartError};
-pub use job::JobOptions;
+pub use job::{Gathered, JobOptions};
 pub use policy::{
     Backoff, Cooldown, Dispatch, Durations, JobQueue, Lease, Middleware, Order, Overflow, Restart, Retry,
     Scaler, Share, Timing, WorkerLoad,

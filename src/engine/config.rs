@@ -9,7 +9,7 @@ use slog::Drain;
 
 use crate::clock::Clock;
 use crate::guard::{Guarded, discard_where_it_may_block};
-use crate::job::RawOptions;
+use crate::job::{Gathering, RawOptions};
 use crate::policy::{Backoff, Dispatch, JobQueue, Middleware, Order, Overflow, Restart, Share, WorkerLoad};
 use crate::report::{DeadLetter, Stats};
 use crate::worker_set::{Bounds, MAX_WORKERS};
@@ -61,6 +61,7 @@ pub(crate) struct Config {
     /// How many failures in a row open it, and for how long.
     pub(crate) breaker: Option<(usize, Backoff)>,
     pub(crate) category_limits: Vec<(Arc<str>, usize)>,
+    pub(crate) gatherings: Vec<Gathering>,
     pub(crate) key_affinity: bool,
     /// Every job gets a record, and is timed.
     pub(crate) times_all: bool,
@@ -138,6 +139,7 @@ impl Default for Config {
             shed_after: None,
             breaker: None,
             category_limits: Vec::new(),
+            gatherings: Vec::new(),
             key_affinity: true,
             times_all: false,
             users: Guarded::new(users),
@@ -169,6 +171,11 @@ impl Config {
         self.category_limits.iter().position(|(name, _)| **name == *category)
     }
 
+    /// A message type's place among those that are gathered.
+    pub(crate) fn gathering_of(&self, message_type: TypeId) -> Option<u32> {
+        self.gatherings.iter().position(|of| of.message_type == message_type).map(|place| place as u32)
+    }
+
     /// Otherwise it begins to share fairly when the first job names a tenant.
     pub(crate) fn starts_with_tenants(&self) -> bool {
         let users = &self.users;
@@ -194,6 +201,12 @@ impl Config {
         users.logger = users.logger.new(slog::o!("pool" => self.name.escape_debug().to_string()));
         if self.order == Order::Lifo || users.queue.is_some() {
             self.dispatch = Dispatch::Shared;
+        }
+        // A job with options of its type's is never plain.
+        for Gathering { message_type, .. } in &self.gatherings {
+            if users.options.iter().all(|(of, _)| of != message_type) {
+                users.options.push((*message_type, RawOptions::NONE));
+            }
         }
         self.times_all = self.job_timeout.is_some()
             || self.shed_after.is_some()

@@ -15,7 +15,7 @@ const RETRY_AFTER_SECONDS: &str = "1";
 /// |---|---|
 /// | 503, with `Retry-After: 1` | `Dropped`, `Shed`, `Stopped`, `Cancelled`, `StartFailed` |
 /// | 504 | `TimedOut`, `Expired` |
-/// | 500 | `Panicked`, `WorkerStopped`, `NoReply`, `Failed` |
+/// | 500 | `Panicked`, `WorkerStopped`, `NoReply`, `WrongReplyCount`, `Failed` |
 /// | as for [`Refused`] | `Refused` |
 impl ResponseError for JobError {
     fn status_code(&self) -> StatusCode {
@@ -26,9 +26,11 @@ impl ResponseError for JobError {
                 StatusCode::SERVICE_UNAVAILABLE
             }
             Self::TimedOut | Self::Expired => StatusCode::GATEWAY_TIMEOUT,
-            Self::Panicked(_) | Self::WorkerStopped | Self::NoReply | Self::Failed => {
-                StatusCode::INTERNAL_SERVER_ERROR
-            }
+            Self::Panicked(_)
+            | Self::WorkerStopped
+            | Self::NoReply
+            | Self::WrongReplyCount { .. }
+            | Self::Failed => StatusCode::INTERNAL_SERVER_ERROR,
         }
     }
 

@@ -4,8 +4,10 @@
 //! queue, its caller and its timers share.
 
 mod call;
+mod gathered;
 mod message;
 mod options;
+mod own_responses;
 mod record;
 mod resolved;
 mod response;
@@ -15,13 +17,16 @@ mod tenant;
 
 use std::sync::Arc;
 
+pub use gathered::Gathered;
 pub use options::JobOptions;
 
+pub(crate) use gathered::Gathering;
 pub(crate) use message::{MessageBox, Refill, SpareBoxes, TypedQueue, TypedQueueOf, boxed};
 pub(crate) use options::{RawOptions, option_setters};
-pub(crate) use record::{JobExtras, JobRecord, Listener, Phase, State, TimerKey};
+pub(crate) use own_responses::{Exclusive, OnlyReply};
+pub(crate) use record::{InCall, JobExtras, JobRecord, Listener, Phase, State, TimerKey};
 pub(crate) use resolved::{Category, Key, Needs, RareOptions, ResolvedOptions};
-pub(crate) use response::{ActorRef, Exclusive, Interruption, Response, Step};
+pub(crate) use response::{ActorRef, Interruption, Response, Step};
 pub(crate) use signal::Signal;
 pub(crate) use span::{RunningSpan, SenderSpan};
 pub(crate) use tenant::{Tenant, TenantId, TenantMap, forget_tenant};

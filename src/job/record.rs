@@ -117,6 +117,15 @@ pub(crate) struct JobExtras {
     /// Attempts that are over, but whose future, late reply or damaged actor a worker has yet to drop.
     pub(crate) leftovers: u32,
     pub(crate) progress: f64,
+    /// Only its first attempt can be in a call with others.
+    pub(crate) call: Option<InCall>,
+}
+
+/// A job's part in a call of gathered jobs.
+pub(crate) struct InCall {
+    pub(crate) is_first: bool,
+    /// Why it has ended before the call did.
+    pub(crate) interruption: Option<JobError>,
 }
 
 impl State {
@@ -127,6 +136,12 @@ impl State {
     #[inline]
     pub(crate) fn take_error(&mut self) -> Option<JobError> {
         self.extras.as_mut()?.error.take()
+    }
+
+    /// Its part in a call of gathered jobs, if this attempt has one.
+    #[inline]
+    pub(crate) fn in_call(&mut self, attempt: usize) -> Option<&mut InCall> {
+        self.extras.as_mut()?.call.as_mut().filter(|_| attempt == 1)
     }
 
     pub(crate) fn pinned_to(&self) -> Option<usize> {
@@ -201,6 +216,12 @@ impl JobRecord {
     /// Whether it is neither accepted nor refused.
     pub(crate) fn is_offered(&self) -> bool {
         self.state.lock().phase == Phase::Offered
+    }
+
+    /// With which jobs it may be gathered. A retry runs alone, so that it can fail no other job again.
+    #[inline]
+    pub(crate) fn gathers_with(&self) -> Option<u32> {
+        self.options.gathering().filter(|_| self.state.lock().attempt == 0)
     }
 
     pub(crate) fn has_ended(&self) -> bool {

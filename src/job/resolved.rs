@@ -71,6 +71,8 @@ pub(crate) struct RareOptions {
     pub(crate) route: Option<u32>,
     /// The only worker that may run this copy of a broadcast.
     pub(crate) only_on: Option<u32>,
+    /// The place of its type among those that the pool gathers.
+    pub(crate) gathering: Option<u32>,
     /// Why the job must be refused, as found while its options were settled.
     pub(crate) fault: Option<&'static str>,
 }
@@ -150,6 +152,11 @@ impl ResolvedOptions {
     #[inline]
     pub(crate) fn only_on(&self) -> Option<usize> {
         self.get(|rare| rare.only_on).map(|worker| worker as usize)
+    }
+
+    #[inline]
+    pub(crate) fn gathering(&self) -> Option<u32> {
+        self.get(|rare| rare.gathering)
     }
 
     #[inline]

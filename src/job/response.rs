@@ -1,18 +1,14 @@
 //! Calls a handler, and drives whichever of actix's response types it returns.
 
 use std::any::{Any, TypeId, type_name};
-use std::fmt;
-use std::future::poll_fn;
-use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context as TaskContext, Poll, ready};
 
 use actix::dev::MessageResponse;
-use actix::{
-    Actor, AsyncContext, Context, Handler, Message, MessageResult, ResponseActFuture, ResponseFuture, fut,
-};
+use actix::{Actor, Context, Handler, Message, MessageResult, ResponseActFuture, ResponseFuture};
 use tokio::sync::oneshot;
 
+use super::own_responses::{Exclusive, OnlyReply};
 use crate::error::JobError;
 use crate::guard::discard;
 
@@ -68,7 +64,7 @@ pub(crate) trait Response {
     fn interruption(&self) -> Interruption;
 }
 
-enum Pending<W, R> {
+pub(super) enum Pending<W, R> {
     Future(ResponseFuture<R>),
     ActorFuture(ResponseActFuture<W, R>),
     Channel(oneshot::Receiver<R>, Interruption),
@@ -111,55 +107,6 @@ impl<W: Actor<Context = Context<W>>, R: 'static> Response for Pending<W, R> {
     }
 }
 
-/// The response of a future that has its actor's state to itself. The actor takes no other message until the future
-/// ends, and is rebuilt if it is stopped half way.
-///
-/// It is `pub` only because public handlers return it.
-pub struct Exclusive<R>(Box<dyn Response>, PhantomData<fn() -> R>);
-
-struct ExclusiveFuture<F>(F);
-
-impl<R: 'static> Exclusive<R> {
-    pub(crate) fn new(future: impl Future<Output = R> + Unpin + 'static) -> Self {
-        Self(Box::new(ExclusiveFuture(future)), PhantomData)
-    }
-}
-
-impl<F: Future<Output: 'static> + Unpin> Response for ExclusiveFuture<F> {
-    fn poll(
-        &mut self,
-        _: Option<ActorRef<'_>>,
-        cx: &mut TaskContext<'_>,
-        deliver: Deliver<'_>,
-    ) -> Poll<Result<(), JobError>> {
-        hand_over(ready!(Pin::new(&mut self.0).poll(cx)), deliver);
-        Poll::Ready(Ok(()))
-    }
-
-    fn interruption(&self) -> Interruption {
-        Interruption::Rebuild
-    }
-}
-
-/// For a message that is no job of a pool.
-impl<A: Actor<Context = Context<A>>, M: Message> MessageResponse<A, M> for Exclusive<M::Result> {
-    fn handle(self, ctx: &mut Context<A>, mut caller: Option<oneshot::Sender<M::Result>>) {
-        let Self(mut response, _) = self;
-        let mut deliver = move |reply: &mut dyn Any| {
-            if let Some((caller, reply)) = caller.take().zip(take_as(reply)) {
-                _ = caller.send(reply);
-            }
-        };
-        ctx.wait(fut::wrap_future(poll_fn(move |cx| response.poll(None, cx, &mut deliver).map(drop))));
-    }
-}
-
-impl<R> fmt::Debug for Exclusive<R> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Exclusive").finish_non_exhaustive()
-    }
-}
-
 /// Runs the handler. Every test of a type below is settled at compile time.
 #[inline]
 pub(super) fn handle<W, M>(actor: &mut W, ctx: &mut Context<W>, message: M, deliver: Deliver<'_>) -> Step
@@ -174,8 +121,11 @@ where
         hand_over::<M::Result>(reply, deliver);
         return Step::Delivered;
     }
-    if let Some(Exclusive(response, _)) = take_as::<Exclusive<M::Result>>(&mut result) {
-        return Step::Pending(response);
+    if let Some(response) = take_as::<Exclusive<M::Result>>(&mut result) {
+        return Step::Pending(response.0);
+    }
+    if let Some(response) = take_as::<OnlyReply<M::Result>>(&mut result) {
+        return Step::Pending(response.0);
     }
     let pending: Pending<W, M::Result> = if let Some(future) = take_as(&mut result) {
         Pending::Future(future)
@@ -193,14 +143,14 @@ where
 }
 
 #[inline]
-fn hand_over<R: 'static>(reply: R, deliver: Deliver<'_>) {
+pub(super) fn hand_over<R: 'static>(reply: R, deliver: Deliver<'_>) {
     let mut reply = Some(reply);
     deliver(&mut reply);
     discard(reply);
 }
 
 #[inline]
-fn take_as<T: 'static>(option: &mut dyn Any) -> Option<T> {
+pub(super) fn take_as<T: 'static>(option: &mut dyn Any) -> Option<T> {
     option.downcast_mut::<Option<T>>().and_then(Option::take)
 }
 

@@ -15,6 +15,14 @@ mod implementation {
         pub(crate) fn current() -> Option<Self> {
             tracing::dispatcher::has_been_set().then(Span::current).filter(|span| !span.is_none()).map(Self)
         }
+
+        /// A span for one call, which follows from those of its jobs. Runs the subscriber.
+        pub(crate) fn of_call(jobs: usize, senders: &[Self]) -> Option<Self> {
+            let call = (!senders.is_empty())
+                .then(|| tracing::info_span!(target: "actix_pool", parent: None, "gathered", jobs))?;
+            senders.iter().for_each(|sender| _ = call.follows_from(&sender.0));
+            Some(Self(call))
+        }
     }
 
     /// A span on its worker. It moves in and out, since each clone is a call of the subscriber.
@@ -47,6 +55,10 @@ mod implementation {
     impl SenderSpan {
         #[inline]
         pub(crate) fn current() -> Option<Self> {
+            None
+        }
+
+        pub(crate) fn of_call(_jobs: usize, _senders: &[Self]) -> Option<Self> {
             None
         }
     }

@@ -161,6 +161,15 @@ impl<W> PoolBuilder<W> {
                 "restart",
                 "`start_backoff` must end, as a pool that grows by itself would try another worker at once",
             ),
+            (config.gatherings.iter().any(|of| of.most == 0), "gather", AT_LEAST_ONE),
+            (
+                config
+                    .gatherings
+                    .iter()
+                    .any(|of| config.shed_after.is_some_and(|shed| of.wait >= shed && !of.wait.is_zero())),
+                "gather_within",
+                "its wait must be shorter than that of `shed_after`",
+            ),
             (is_zero(config.shed_after), "shed_after", NOT_ZERO),
             (
                 config.breaker.is_some_and(|(failures, _)| failures == 0),

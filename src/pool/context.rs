@@ -58,7 +58,7 @@ pub trait WorkerContext<W>: sealed::Sealed {
     /// The worker's id, which it keeps when it is rebuilt.
     fn worker_id(&self) -> Option<usize>;
 
-    /// The job that the worker runs.
+    /// The job that the worker runs. Of [gathered](crate::PoolBuilder::gather) jobs, the first.
     fn job(&self) -> Option<JobInfo>;
 
     /// Whether that job was cancelled, has timed out, or the pool was aborted. A blocking handler
@@ -119,7 +119,8 @@ impl<W: 'static> ThisWorker<W> {
 
     pub(crate) fn progress() -> Progress {
         Progress(
-            CurrentWorker::with_current::<W, _>(|worker| worker.engine.jobs.running_on(worker.id)).flatten(),
+            CurrentWorker::with_current::<W, _>(|worker| worker.engine.jobs.all_running_on(worker.id))
+                .unwrap_or_default(),
         )
     }
 }
@@ -134,12 +135,12 @@ fn closed_engine<W: 'static>() -> Arc<Engine> {
 
 /// Where one job reports how far it has got, for [`JobInfo::progress`].
 #[derive(Clone)]
-pub struct Progress(Option<Arc<JobRecord>>);
+pub struct Progress(Vec<Arc<JobRecord>>);
 
 impl Progress {
     /// Reports the part that is done, clamped to between 0 and 1. NaN is ignored.
     pub fn set(&self, done: f64) {
-        if let Some(record) = self.0.as_ref().filter(|_| !done.is_nan()) {
+        for record in self.0.iter().filter(|_| !done.is_nan()) {
             record.state.lock().extras().progress = done.clamp(0.0, 1.0);
         }
     }

@@ -4,6 +4,7 @@ mod builder;
 mod completion;
 mod context;
 mod control;
+mod gather;
 mod handle;
 mod job_builder;
 mod overload;

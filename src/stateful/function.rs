@@ -7,7 +7,7 @@ use actix::{Actor, Context, Handler};
 
 use super::Stateful;
 use crate::guard::unbudgeted;
-use crate::job::Exclusive;
+use crate::job::{Exclusive, Gathered, OnlyReply};
 use crate::workload::Input;
 
 type Respond<S, T, R> = Box<dyn Fn(&mut Stateful<S>, T) -> Exclusive<R>>;
@@ -70,6 +70,26 @@ impl<S: 'static, T: 'static, R: 'static> Handler<Input<T, R>> for StatefulFn<S, 
 
     fn handle(&mut self, input: Input<T, R>, _: &mut Context<Self>) -> Self::Result {
         (self.respond)(&mut self.stateful, input.value)
+    }
+}
+
+/// For a function of [`Gathered`] inputs.
+impl<S: 'static, T: 'static, R: 'static> Handler<Gathered<Input<T, R>>>
+    for StatefulFn<S, Gathered<T>, Vec<R>>
+{
+    type Result = Exclusive<Vec<R>>;
+
+    fn handle(&mut self, inputs: Gathered<Input<T, R>>, _: &mut Context<Self>) -> Self::Result {
+        (self.respond)(&mut self.stateful, inputs.into_values())
+    }
+}
+
+/// Gives a function of [`Gathered`] inputs just one.
+impl<S: 'static, T: 'static, R: 'static> Handler<Input<T, R>> for StatefulFn<S, Gathered<T>, Vec<R>> {
+    type Result = OnlyReply<R>;
+
+    fn handle(&mut self, input: Input<T, R>, _: &mut Context<Self>) -> Self::Result {
+        OnlyReply::of_exclusive((self.respond)(&mut self.stateful, Gathered(vec![input.value])))
     }
 }
 

@@ -6,6 +6,7 @@
 mod ageing;
 mod context;
 mod current;
+mod gathered;
 mod pace;
 mod runner;
 mod task;

@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 use actix::ResponseFuture;
 
 use super::CurrentWorker;
+use super::gathered::GatheredCall;
 use super::pace::Slice;
 use crate::engine::{Attempt, Started, WorkerHandle};
 use crate::error::JobError;
@@ -27,32 +28,33 @@ pub(super) enum Damage {
 }
 
 #[derive(Default)]
-enum Stage {
+pub(super) enum Stage {
     #[default]
     Free,
-    /// In the `before` of the middleware with this index, or about to be.
+    /// In the `before` with this index, or about to be. It counts through every middleware for each job of the call.
     Before(usize, Option<Wait>),
     Responding(Guarded<Box<dyn Response>>),
 }
 
 pub(super) struct Runner {
     pub(super) current: CurrentJob,
-    stage: Stage,
+    pub(super) stage: Stage,
 }
 
 /// The part of the runner that a reply is delivered to, while the rest is borrowed.
 pub(super) struct CurrentJob {
     pub(super) worker: Rc<CurrentWorker>,
     pub(super) handle: WorkerHandle,
-    /// The job that runs, unless it is plain.
+    /// The job that runs, unless it is plain or has others with it.
     attempt: Option<Attempt>,
-    /// The job whose attempt is over, until nothing of it is left on this worker.
-    leftover: Option<Arc<JobRecord>>,
+    pub(super) gathered: Option<Box<GatheredCall>>,
+    /// The jobs whose attempts are over, until nothing of them is left on this worker.
+    leftovers: Vec<Arc<JobRecord>>,
     /// What middleware asked to wait for after the last job.
     waits: VecDeque<Wait>,
     /// A job has come back from its handler since this was last cleared.
     pub(super) finished_a_job: bool,
-    span: Option<Guarded<RunningSpan>>,
+    pub(super) span: Option<Guarded<RunningSpan>>,
 }
 
 impl Runner {
@@ -61,7 +63,8 @@ impl Runner {
             worker,
             handle,
             attempt: None,
-            leftover: None,
+            gathered: None,
+            leftovers: Vec::new(),
             waits: VecDeque::new(),
             finished_a_job: false,
             span: None,
@@ -119,10 +122,12 @@ impl Runner {
                     attempt.job.number(),
                     attempt.job.call.message_type(),
                 );
-                self.current.span =
-                    engine.jobs.take_span(&attempt.job).map(|span| Guarded::new(RunningSpan::new(span)));
                 let has_middleware = !engine.config.users.middleware.is_empty();
-                self.current.attempt = Some(attempt);
+                let span = match &mut self.current.gathered {
+                    Some(call) => call.begin(attempt, engine),
+                    None => engine.jobs.take_span(&self.current.attempt.insert(attempt).job),
+                };
+                self.current.span = span.map(|span| Guarded::new(RunningSpan::new(span)));
                 self.current.set_in_span(true);
                 if has_middleware {
                     self.current.handle.note_awaiting(true);
@@ -137,7 +142,9 @@ impl Runner {
     fn call_handler(&mut self, actor: ActorRef<'_>) {
         self.stage = Stage::Free;
         let current = &mut self.current;
-        let Some(Attempt { job, number, began, .. }) = &mut current.attempt else { return };
+        let Some(Attempt { job, number, began, .. }) = &mut current.attempt else {
+            return self.call_gathered(actor);
+        };
         current.handle.note_handler(false);
         let Some(mut message) = job.call.take_for_handler(job.options.cloner(), &mut current.handle.spares)
         else {
@@ -145,9 +152,7 @@ impl Runner {
             return self.release_job();
         };
         *began = current.worker.engine.jobs.start_timeout(&current.handle, job, *number, *began);
-        if let Step::Pending(response) =
-            message.run_one(actor, &mut |reply| current.finish_attempt(Ok(reply)))
-        {
+        if let Step::Pending(response) = message.run_one(actor, &mut |reply| current.finish(Ok(reply))) {
             self.stage = Stage::Responding(Guarded::new(response));
         }
         self.current.handle.spares.keep(message);
@@ -158,7 +163,9 @@ impl Runner {
     /// Notes that the last attempt's future, its late reply and any damaged actor have been dropped.
     #[inline]
     pub(super) fn release_job(&mut self) {
-        self.current.leftover.take().inspect(|record| record.drop_leftover());
+        while let Some(record) = self.current.leftovers.pop() {
+            record.drop_leftover();
+        }
     }
 
     /// Drives the job, and the waits that follow it, until the runner is free.
@@ -170,35 +177,42 @@ impl Runner {
         while self.has_job() {
             self.heed_interruption()?;
             let current = &mut self.current;
-            match (&mut self.stage, &current.attempt) {
-                (Stage::Responding(response), _) => {
+            match &mut self.stage {
+                Stage::Responding(response) => {
                     let actor = actor.as_mut().map(ActorRef::reborrow);
                     // Dropped unused, this gives back what the job spends of tokio's budget. So each job has as much
                     // as a task of its own would, and the slice decides when the worker yields.
                     let _refund = tokio::task::coop::poll_proceed(cx);
-                    ready!(response.poll(actor, cx, &mut |reply| current.finish_attempt(Ok(reply))))
-                        .map_err(Damage::Crashed)?;
+                    match ready!(response.poll(actor, cx, &mut |reply| current.finish(Ok(reply)))) {
+                        Err(error @ JobError::WrongReplyCount { .. }) => current.finish(Err(error)),
+                        polled => polled.map_err(Damage::Crashed)?,
+                    }
                     self.stage = Stage::Free;
                     self.release_job();
                     if self.current.worker.plain_job.get().is_some() {
                         self.current.plain_succeeded();
                     }
                 }
-                (Stage::Before(_, waiting @ Some(_)), _) => {
+                Stage::Before(_, waiting @ Some(_)) => {
                     ready!(waiting.as_mut().map_or(Poll::Ready(()), |wait| current.poll_wait(wait, cx)));
                     *waiting = None;
                 }
-                (Stage::Before(index, wait), Some(attempt)) => {
+                Stage::Before(index, wait) => {
                     let engine = &current.worker.engine;
-                    if let Some(middleware) = engine.config.users.middleware.get(*index) {
-                        *wait = current.ask(|| middleware.before(&engine.jobs.info(&attempt.job)));
+                    let middleware = &engine.config.users.middleware;
+                    let attempts =
+                        current.gathered.as_ref().map_or(current.attempt.as_slice(), |call| &call.attempts);
+                    if let Some(attempt) = attempts.get(*index / middleware.len()) {
+                        *wait = current.ask(|| {
+                            middleware[*index % middleware.len()].before(&engine.jobs.info(&attempt.job))
+                        });
                         *index += 1;
                     } else {
                         let Some(actor) = &mut actor else { return Poll::Pending };
                         unbudgeted(|| self.call_handler(actor.reborrow()));
                     }
                 }
-                _ => self.stage = Stage::Free,
+                Stage::Free => {}
             }
         }
         while let Some(mut wait) = self.current.waits.pop_front() {
@@ -245,7 +259,7 @@ impl Runner {
             current.worker.plain_job.set(None);
             current.worker.engine.jobs.plain_failed(&current.handle, job, error);
         } else {
-            current.finish_attempt(Err(error));
+            current.finish(Err(error));
         }
         current.finished_a_job = finished_a_job;
     }
@@ -267,19 +281,31 @@ impl CurrentJob {
         self.worker.engine.jobs.plain_succeeded(&self.handle);
     }
 
-    fn finish_attempt(&mut self, outcome: Result<&mut dyn Any, JobError>) {
-        let Some(attempt) = self.attempt.take() else { return };
+    /// Lets go of every job of the call.
+    #[inline]
+    pub(super) fn finish(&mut self, outcome: Result<&mut dyn Any, JobError>) {
+        let Some(attempt) = self.attempt.take() else { return self.finish_gathered(outcome) };
+        let is_in_call = attempt.is_in_call;
+        self.finish_attempt(attempt, outcome);
+        if is_in_call {
+            self.worker.engine.jobs.end_call(&self.handle);
+        }
+    }
+
+    pub(super) fn finish_attempt(&mut self, attempt: Attempt, outcome: Result<&mut dyn Any, JobError>) {
         self.finished_a_job = true;
         if !self.worker.engine.config.users.middleware.is_empty() {
             self.tell_middleware(&attempt, outcome.as_deref());
         }
         self.span = None;
-        self.leftover = self.worker.engine.jobs.finish_attempt(&self.handle, attempt, outcome);
+        if let Some(leftover) = self.worker.engine.jobs.finish_attempt(&self.handle, attempt, outcome) {
+            self.leftovers.push(leftover);
+        }
     }
 
     fn tell_middleware(&mut self, attempt: &Attempt, outcome: Result<&dyn Any, &JobError>) {
         let engine = &self.worker.engine;
-        let error = engine.jobs.interruption(self.worker.id).or_else(|| match outcome {
+        let error = engine.jobs.interruption_of(attempt, self.worker.id).or_else(|| match outcome {
             Ok(reply) => attempt.job.options.is_failure(reply).then_some(JobError::Failed),
             Err(error) => Some(error.clone()),
         });

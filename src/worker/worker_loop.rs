@@ -192,8 +192,15 @@ impl WorkerLoop {
                 return None;
             }
             let current = &mut self.runner.current;
-            let (engine, idle) = (&*current.worker.engine, current.handle.is_idle());
-            if let Some(job) = engine.jobs.start_next(&mut current.handle, idle) {
+            let idle = current.handle.is_idle();
+            if let Some(mut job) = current.worker.engine.jobs.start_next(&mut current.handle, idle) {
+                // First, so that it wakes no other worker for jobs that it takes itself.
+                if let Started::Record(first) = &mut job
+                    && first.job.options.gathering().is_some()
+                {
+                    self.life.ageing.jobs_left -= current.gather(first, self.life.ageing.jobs_left - 1);
+                }
+                let engine = &*current.worker.engine;
                 if std::mem::take(&mut self.was_idle) {
                     engine.jobs.stop_idling(&current.handle);
                 }

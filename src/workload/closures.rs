@@ -8,6 +8,7 @@ use actix::{Actor, Context, Handler, Message, MessageResult, ResponseFuture};
 use futures::{FutureExt, Stream, StreamExt};
 
 use crate::error::{JobError, StartError};
+use crate::job::{Gathered, OnlyReply};
 use crate::pool::{Pool, PoolBuilder};
 use crate::supervisor::PoolSupervisor;
 use crate::worker_set::MAX_WORKERS;
@@ -109,6 +110,31 @@ impl<T: 'static, R: 'static> Handler<Input<T, R>> for FnWorker<T, R> {
 
     fn handle(&mut self, input: Input<T, R>, _: &mut Context<Self>) -> Self::Result {
         (self.0)(input.value)
+    }
+}
+
+impl<T, R> Gathered<Input<T, R>> {
+    /// The argument for a function of gathered inputs.
+    pub(crate) fn into_values(self) -> Gathered<T> {
+        Gathered(self.0.into_iter().map(|input| input.value).collect())
+    }
+}
+
+/// For a function of [`Gathered`] inputs.
+impl<T: 'static, R: 'static> Handler<Gathered<Input<T, R>>> for FnWorker<Gathered<T>, Vec<R>> {
+    type Result = ResponseFuture<Vec<R>>;
+
+    fn handle(&mut self, inputs: Gathered<Input<T, R>>, _: &mut Context<Self>) -> Self::Result {
+        (self.0)(inputs.into_values())
+    }
+}
+
+/// Gives a function of [`Gathered`] inputs just one.
+impl<T: 'static, R: 'static> Handler<Input<T, R>> for FnWorker<Gathered<T>, Vec<R>> {
+    type Result = OnlyReply<R>;
+
+    fn handle(&mut self, input: Input<T, R>, _: &mut Context<Self>) -> Self::Result {
+        OnlyReply::of_future::<Self>((self.0)(Gathered(vec![input.value])))
     }
 }
 

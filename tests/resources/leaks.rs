@@ -147,8 +147,8 @@ fn a_crowd_of_tenants_that_each_send_one_job_leaves_nothing_behind() {
             }
             pool.wait_idle().await;
             assert_eq!((pool.stats().succeeded, pool.stats().tenants), (tenants + 1, 0));
-            // The table of keys takes a fixed 64 KiB.
-            assert_flat(before + 65_536, tenants);
+            // The table of keys takes a fixed 64 KiB, and the lists that jobs arrive in 24.
+            assert_flat(before + (64 + 24) * 1024, tenants);
         });
     });
 }

@@ -99,7 +99,8 @@ impl Admission {
         let to_wait = capacity.saturating_sub(counts.waiting + reserved);
         // Read on both sides, since a retiring worker that is unavailable adds to the places too.
         let unavailable = workers.unavailable();
-        let places = workers.places().saturating_sub(unavailable.max(workers.unavailable()));
+        let places =
+            workers.places().saturating_sub(unavailable.max(workers.unavailable())) + workers.joined();
         let free = places.saturating_sub(counts.running());
         // Jobs that are held, or wait for a busy worker, take no free one, however far beyond the capacity they are.
         let in_all = |stalled: usize| {

@@ -14,15 +14,16 @@ const LEAST_REPRIEVE: Duration = Duration::from_millis(100);
 
 impl Control {
     pub(super) fn demand(&self, set: &WorkerSet) -> Demand {
-        let counts = self.status.jobs().read();
+        let (counts, joined) = (self.status.jobs().read(), self.workers.joined());
         let mut ready = counts.waiting.saturating_sub(self.gates.held());
         if self.status.has(flag::PAUSED) {
             ready = 0;
         } else if self.status.is_rate_limited() {
             ready = ready.min(1);
         }
-        let excess = (counts.live + self.workers.unavailable()).saturating_sub(self.queues.full_at());
-        let mut busy = counts.running() + self.workers.unavailable();
+        let excess = (counts.live + self.workers.unavailable())
+            .saturating_sub(self.queues.full_at().saturating_add(joined));
+        let mut busy = counts.running().saturating_sub(joined) + self.workers.unavailable();
         if set.tally.stuck > 0 {
             busy += set.ids_where(|id, member| member.stuck && !self.workers.slot(id).is_busy()).len();
         }

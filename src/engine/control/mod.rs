@@ -160,7 +160,8 @@ impl Control {
             workers: tally.workers,
             size: tally.size,
             idle,
-            busy: (jobs.running + self.workers.lingering()).min(tally.workers),
+            busy: (jobs.running.saturating_sub(self.workers.joined()) + self.workers.lingering())
+                .min(tally.workers),
             stuck: tally.stuck,
             senders_waiting: self.jobs.senders_waiting(),
             tenants: self.queues.tenant_count(),
@@ -206,6 +207,7 @@ impl Control {
                 self.queues.end_rests();
                 self.jobs.made_progress();
             }
+            Timer::Gather(gathering) => self.jobs.end_wait_for_more(gathering),
             Timer::Breaker => self.jobs.call_probe(),
             Timer::Shed => self.jobs.shed_overdue(),
             Timer::Lease(lease) => drop(self.dismiss(lease)),

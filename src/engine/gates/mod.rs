@@ -1,5 +1,5 @@
 //! Gates: what holds a job back from the queues although a worker may be free. An earlier job of its key, a
-//! delay, a backoff, its category's limit, or the breaker.
+//! delay, a backoff, the wait for more jobs to gather, its category's limit, or the breaker.
 //!
 //! A job that has ended never enters: each gate asks that under its own lock, which the job's end takes later.
 //! Once the pool has halted, no gate lets a job on, so the stop finds them where they are.
@@ -7,6 +7,7 @@
 mod affinity;
 mod breaker;
 mod census;
+mod gather;
 mod keys;
 mod permits;
 
@@ -20,6 +21,7 @@ pub(crate) use permits::Permit;
 use self::affinity::KeyAffinity;
 use self::breaker::BreakerGate;
 use self::census::Sleepers;
+use self::gather::GatherGate;
 use self::keys::KeyShard;
 use self::permits::Limit;
 use crate::engine::config::Config;
@@ -39,6 +41,7 @@ pub(crate) struct Gates {
     // No two of these locks are held at once.
     keys: Box<[CachePadded<Mutex<KeyShard>>]>,
     limits: Box<[Mutex<Limit>]>,
+    gathering: Box<[Mutex<GatherGate>]>,
     breaker: Option<Mutex<BreakerGate>>,
     /// By tenant and number, from when they need it until they end: the jobs that only a timer may hold, and any that
     /// must be found by age.
@@ -86,6 +89,7 @@ impl Gates {
             keys: (0..config.key_shards).map(|_| CachePadded::default()).collect(),
             limits: config.category_limits.iter().map(|(_, most)| Mutex::new(Limit::new(*most))).collect(),
             breaker: config.breaker.map(|settings| Mutex::new(BreakerGate::new(settings))),
+            gathering: config.gatherings.iter().map(|_| Mutex::default()).collect(),
             listed: Mutex::default(),
             held_by_tenant: Mutex::default(),
             delayed: Sleepers::default(),
@@ -164,6 +168,7 @@ impl Gates {
         let mut jobs: Vec<_> = self.listed.lock().values().cloned().collect();
         self.keys.iter().for_each(|shard| jobs.extend(shard.lock().held().cloned()));
         self.limits.iter().for_each(|limit| jobs.extend(limit.lock().held().cloned()));
+        self.gathering.iter().for_each(|gate| jobs.extend(gate.lock().held().cloned()));
         self.breaker.iter().for_each(|gate| jobs.extend(gate.lock().held().cloned()));
         jobs
     }

@@ -10,13 +10,19 @@ use crate::job::JobRecord;
 
 impl Jobs {
     /// Comes before the attempt is concluded, so that a retry finds the breaker open.
-    pub(super) fn tell_breaker(&self, job: &JobRecord, outcome: Result<&dyn Any, &JobError>) {
+    pub(super) fn tell_breaker(&self, job: &JobRecord, attempt: usize, outcome: Result<&dyn Any, &JobError>) {
         if job.options.only_on().is_some() || matches!(outcome, Err(JobError::Cancelled)) {
             return;
         }
-        let released =
-            self.gates.note_outcome(job, outcome.map_or(true, |reply| job.options.is_failure(reply)));
-        released.iter().for_each(|job| self.requeue(job));
+        let failed = outcome.map_or(true, |reply| job.options.is_failure(reply));
+        // A call of gathered jobs is one call of the service, however many of them fail.
+        if failed
+            && job.options.gathering().is_some()
+            && job.state.lock().in_call(attempt).is_some_and(|call| !call.is_first)
+        {
+            return;
+        }
+        self.gates.note_outcome(job, failed).iter().for_each(|job| self.requeue(job));
     }
 
     /// Says whether a job that has all else it needs may start. If not, it gives up its permit, and is held.

@@ -18,12 +18,16 @@ impl Jobs {
         let may_retry = job.options.cloner().is_some() && job.state.lock().runs(attempt);
         let backoff = may_retry.then(|| self.backoff(job, attempt, Err(&error))).flatten();
         if self.config.breaker.is_some() && job.state.lock().runs(attempt) {
-            self.tell_breaker(job, Err(&error));
+            self.tell_breaker(job, attempt, Err(&error));
         }
-        let state = job.state.lock();
+        let mut state = job.state.lock();
         let runs = state.runs(attempt);
         if runs {
-            self.workers.interrupt(state.worker as usize, &error);
+            let worker = state.worker as usize;
+            let in_call = state.in_call(attempt).map(|call| call.interruption = Some(error.clone()));
+            if in_call.is_none() || self.workers.leave_call(self.workers.slot(worker)) {
+                self.workers.interrupt(worker, &error);
+            }
             self.conclude(job, state, Err(error), backoff, None);
         }
         runs

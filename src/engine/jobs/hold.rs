@@ -6,6 +6,7 @@ use super::Jobs;
 use super::order::Route;
 use crate::engine::admission::Admitted;
 use crate::engine::gates::Permit;
+use crate::error::JobError;
 use crate::job::{JobRecord, Phase, State};
 use crate::policy::Overflow;
 use crate::sync::MutexGuard;
@@ -44,7 +45,7 @@ impl Jobs {
     fn pass_delay(&self, job: &Arc<JobRecord>, route: Route) {
         let clock = &self.config.clock;
         let Some(due) = job.options.not_before().filter(|due| clock.stamp() < *due) else {
-            return self.pass_limit(job, route);
+            return self.pass_gathering(job, route);
         };
         let mut state = job.state.lock();
         if state.phase == Phase::Waiting {
@@ -53,12 +54,12 @@ impl Jobs {
         }
     }
 
-    fn set_delayed(&self, job: &JobRecord, state: &mut State, delayed: bool) {
+    pub(super) fn set_delayed(&self, job: &JobRecord, state: &mut State, delayed: bool) {
         let since = state.times.since;
         self.gates.set_delayed(job, state.extras(), since, delayed);
     }
 
-    fn pass_limit(&self, job: &Arc<JobRecord>, route: Route) {
+    pub(super) fn pass_limit(&self, job: &Arc<JobRecord>, route: Route) {
         // One that was let in for a free worker must not find the permit gone.
         let asks_now = route.for_free_worker || !self.is_for_one_worker(job);
         match job.options.limit().filter(|_| asks_now) {
@@ -93,7 +94,14 @@ impl Jobs {
                 self.set_phase(job, &mut state, Phase::Waiting, now);
                 self.begin_wait(job, &mut state);
             }
-            _ => self.set_delayed(job, &mut job.state.lock(), false),
+            Phase::Running => {
+                self.interrupt(job, attempt, JobError::TimedOut);
+                return;
+            }
+            _ => {
+                self.set_delayed(job, &mut job.state.lock(), false);
+                return self.pass_gathering(job, Route::default());
+            }
         }
         self.pass_limit(job, Route::default());
     }

@@ -56,6 +56,9 @@ impl Jobs {
     /// Resolves once no job is live. With `drain`, jobs from outside are refused until then.
     pub(crate) fn when_at_rest(&self, drain: bool) -> oneshot::Receiver<()> {
         let at_rest = self.status.wait_for_rest(drain);
+        if drain {
+            self.stop_waiting_for_more();
+        }
         self.check_rest();
         at_rest
     }

@@ -9,12 +9,14 @@
 //! | start | `start` | rate, permit, deadline, breaker, timeout |
 //! | report | `report` | retries, hooks, counts, dead letters |
 //!
-//! Two policies hear of several stages: `shed` of every wait, and `breaker` of every attempt.
+//! Three policies span several stages: `shed` hears of every wait, `breaker` of every attempt, and `gather` both holds
+//! jobs and starts them.
 
 mod admit;
 mod breaker;
 mod cancel;
 mod census;
+mod gather;
 mod hold;
 mod idle;
 mod order;

@@ -41,11 +41,15 @@ impl Jobs {
     /// Gives the worker for which the job now waits, if that is only one.
     fn enqueue_with_care(&self, job: &Arc<JobRecord>, route: Route) -> Option<usize> {
         let worker = self.push_with_care(job, route);
-        // If it has ended on its way, it may lie behind a limit for long, and count as held.
-        if job.options.may_be_held && self.queues.has_tenants() && job.has_ended() {
-            self.queues.remove(job, worker);
-        }
+        self.remove_if_ended(job, worker);
         worker
+    }
+
+    /// A job that has ended on its way into the fair queue might lie behind a limit for long, and count as held.
+    pub(super) fn remove_if_ended(&self, job: &JobRecord, pinned_to: Option<usize>) {
+        if job.options.may_be_held && self.queues.has_tenants() && job.has_ended() {
+            self.queues.remove(job, pinned_to);
+        }
     }
 
     fn push_with_care(&self, job: &Arc<JobRecord>, route: Route) -> Option<usize> {
@@ -56,7 +60,13 @@ impl Jobs {
         };
         let pinned_to = options
             .only_on()
-            .or_else(|| options.key.filter(|_| self.config.key_affinity).and_then(key_worker));
+            .or_else(|| options.key.filter(|_| self.config.key_affinity).and_then(key_worker))
+            .or_else(|| {
+                options
+                    .gathering()
+                    .and(options.route())
+                    .filter(|_| !route.for_free_worker && !self.queues.has_tenants())
+            });
         let mut state = job.state.lock();
         if state.phase != Phase::Waiting {
             return None;
@@ -78,6 +88,7 @@ impl Jobs {
         if options.key.is_some()
             || options.priority != 0
             || is_retry
+            || options.gathering().is_some()
             || has_permit
             || self.queues.has_tenants()
         {

@@ -65,24 +65,29 @@ impl Jobs {
         attempt: Attempt,
         outcome: Outcome<'_>,
     ) -> Option<Arc<JobRecord>> {
-        let Attempt { job, number, began, charge, .. } = attempt;
+        let Attempt { job, number, began, charge, is_in_call, .. } = attempt;
+        let is_interrupted =
+            || if is_in_call { !job.state.lock().runs(number) } else { worker.is_interrupted() };
         let (slot, now) = (&*worker.slot, self.stamp(&job));
         if let Some(meter) = &self.config.users.meter {
             self.status.call_hook("metrics", || meter.ran(now.since(began).into()));
         }
         slot.set_running_job(None);
-        if self.config.breaker.is_some() && !worker.is_interrupted() {
-            self.tell_breaker(&job, outcome.as_deref());
+        if self.config.breaker.is_some() && !is_interrupted() {
+            self.tell_breaker(&job, number, outcome.as_deref());
         }
         if let Some(charge) = &charge {
             self.queues
                 .settle(charge, Some(if job.options.is_timed { now } else { self.config.clock.stamp() }));
         }
-        let may_retry = job.options.cloner().is_some() && !worker.is_interrupted();
+        let may_retry = job.options.cloner().is_some() && !is_interrupted();
         let backoff = may_retry.then(|| self.backoff(&job, number, outcome.as_deref())).flatten();
         let mut state = job.state.lock();
         state.executing -= 1;
         let runs = state.runs(number);
+        if is_in_call && runs {
+            self.workers.leave_call(slot);
+        }
         let is_left_over = !runs || outcome.is_err();
         if is_left_over {
             state.extras().leftovers += 1;

@@ -170,7 +170,8 @@ impl Jobs {
         }
         ResolvedOptions {
             is_timed,
-            may_be_held: options.may_be_held(|category| config.limit_of(category).is_some()),
+            may_be_held: options.may_be_held(|category| config.limit_of(category).is_some())
+                || options.rare.as_ref().is_some_and(|rare| rare.gathering.is_some()),
             timeout: options.timeout.or(config.job_timeout).map_or(Nanos::NEVER, Nanos::limit),
             key: options.key,
             priority: options.priority.unwrap_or_default(),
@@ -205,9 +206,12 @@ impl Jobs {
         if let Some(worker) = self.queues.ask_router(message) {
             options.rare().route = Some(worker as u32);
         }
+        if let gathering @ Some(_) = self.config.gathering_of(message.type_id()) {
+            options.rare().gathering = gathering;
+        }
         let Some(rare) = &mut options.rare else { return };
         if rare.only_on.is_some() {
-            (options.key, rare.key_by, rare.id) = (None, None, None);
+            (options.key, rare.key_by, rare.id, rare.gathering) = (None, None, None, None);
             (options.tenant, rare.tenant_by) = (None, None);
         }
         if let Some(key_of) = &rare.key_by {

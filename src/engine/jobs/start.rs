@@ -28,6 +28,8 @@ pub(crate) struct Attempt {
     pub(crate) began: Nanos,
     /// What its tenant has been charged.
     pub(super) charge: Option<Charge>,
+    /// Others may share its call, so its worker's orders say nothing of it alone.
+    pub(crate) is_in_call: bool,
 }
 
 impl Jobs {
@@ -56,13 +58,8 @@ impl Jobs {
                     break Started::Plain { number, boxed };
                 }
                 Job::Record(job) => {
-                    let charge = worker.charge.take();
-                    if let Some(attempt) = self.start_attempt(worker, job, charge) {
+                    if let Some(attempt) = self.start_taken(worker, job, false) {
                         break Started::Record(attempt);
-                    }
-                    if let Some(charge) = charge {
-                        self.queues.settle(&charge, None);
-                        self.made_progress();
                     }
                 }
             }
@@ -70,6 +67,23 @@ impl Jobs {
         self.reclaim_permits(worker.slot.id);
         self.job_moved();
         Some(started)
+    }
+
+    /// Starts a job that the worker has just taken, as the first of a call or as one that `joins` it.
+    #[inline]
+    pub(super) fn start_taken(
+        &self,
+        worker: &WorkerHandle,
+        job: Arc<JobRecord>,
+        joins: bool,
+    ) -> Option<Attempt> {
+        let charge = worker.charge.take();
+        let started = self.start_attempt(worker, job, charge, joins);
+        if let (None, Some(charge)) = (&started, &charge) {
+            self.queues.settle(charge, None);
+            self.made_progress();
+        }
+        started
     }
 
     /// Ends a plain job that has succeeded and starts the next, if that is a plain job of the same type
@@ -100,6 +114,7 @@ impl Jobs {
         worker: &WorkerHandle,
         job: Arc<JobRecord>,
         charge: Option<Charge>,
+        joins: bool,
     ) -> Option<Attempt> {
         if job.options.rare.is_some() && !self.may_still_start(&job) {
             return None;
@@ -119,6 +134,9 @@ impl Jobs {
             return None;
         }
         (state.attempt, state.executing) = (state.attempt + 1, state.executing + 1);
+        if joins {
+            self.join_call(&worker.slot, &job, &mut state, false);
+        }
         self.count_start(worker, job.number(), state.attempt);
         let start_waiters = self.set_phase(&job, &mut state, Phase::Running, began);
         let (slot, was_pinned_to) = (&*worker.slot, state.pinned_to());
@@ -128,7 +146,9 @@ impl Jobs {
         drop(state);
 
         wait.into_iter().for_each(|wait| self.end_wait_with_start(wait));
-        slot.set_running_job(Some((Arc::clone(&job), number)));
+        if !joins {
+            slot.set_running_job(Some((Arc::clone(&job), number)));
+        }
         start_waiters.into_iter().for_each(|waiter| contain(|| _ = waiter.send(true)));
         if let Some(key) =
             job.options.key.filter(|_| self.config.key_affinity && was_pinned_to != Some(slot.id))
@@ -143,7 +163,7 @@ impl Jobs {
         if self.status.is_aborted() {
             self.interrupt(&job, number, JobError::Cancelled);
         }
-        Some(Attempt { job, number, waited, began, charge })
+        Some(Attempt { job, number, waited, began, charge, is_in_call: joins })
     }
 
     fn may_still_start(&self, job: &Arc<JobRecord>) -> bool {

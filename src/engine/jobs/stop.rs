@@ -60,6 +60,9 @@ impl Jobs {
         self.status.begin_transit();
         let halted = self.status.begin_closing(halt);
         self.resume();
+        if halt.is_none() {
+            self.stop_waiting_for_more();
+        }
         self.serve_line();
         self.end_transit();
         self.status.notify_supervisor();
@@ -90,6 +93,7 @@ impl Jobs {
         if !self.status.set(flag::ABORTED, true) {
             for slot in self.workers.slots() {
                 slot.running_job().map(|(job, attempt)| self.interrupt(&job, attempt, JobError::Cancelled));
+                slot.jobs_in_call().iter().for_each(|job| _ = self.interrupt(job, 1, JobError::Cancelled));
                 self.workers.nudge(slot.id);
             }
             self.status.notify_supervisor();

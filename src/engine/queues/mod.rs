@@ -5,6 +5,7 @@
 
 mod arrivals;
 mod census;
+mod gather;
 mod own_order;
 mod rate;
 mod route;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 
 pub(crate) use census::{Count, Oldest, SEARCHED};
+pub(crate) use gather::Search;
 pub(crate) use route::Rejected;
 
 use self::rate::Rate;

@@ -66,9 +66,18 @@ impl Rate {
             self.ranks.insert(worker, rank);
             return None;
         }
+        Some(self.use_turn(now))
+    }
+
+    /// Takes the turn if it is due, and no worker is in line for it.
+    pub(super) fn take_if_free(&mut self, now: Nanos) -> Option<Turn> {
+        (self.line.is_empty() && self.check_due(now).is_ok()).then(|| self.use_turn(now))
+    }
+
+    fn use_turn(&mut self, now: Nanos) -> Turn {
         let turn = Turn { before: self.last, after: Some(on_schedule(self.next(), now)) };
         (self.last, self.called) = (turn.after, None);
-        Some(turn)
+        turn
     }
 
     /// Gives back a turn that started no job, unless a later one has been taken.

@@ -20,7 +20,7 @@ impl Queues {
     #[inline]
     pub(crate) fn take(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Job> {
         self.take_in_order(worker, thorough)
-            .or_else(|| self.has_tenants().then(|| self.take_fairly(worker, thorough))?)
+            .or_else(|| self.has_tenants().then(|| self.take_fairly(worker, thorough, None))?)
     }
 
     /// Takes, in this order: a ranked job that outranks the mailbox, a job of its own mailbox, a job of another's,

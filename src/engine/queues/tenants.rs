@@ -13,7 +13,7 @@ use crate::engine::timers::Timer;
 use crate::engine::workers::{Slot, WorkerHandle};
 use crate::job::{Job, JobRecord, Tenant, TenantId};
 use crate::policy::{Order, Share, capacity_for_tenant};
-use crate::queue::{Census, Charge, Entry, FairQueue, Lane};
+use crate::queue::{Call, Census, Charge, Entry, FairQueue, Lane};
 use crate::sync::{AtomicBool, Mutex, Relaxed};
 use crossbeam_utils::CachePadded;
 
@@ -43,7 +43,10 @@ struct Locked {
 impl Tenants {
     pub(super) fn new(config: &Config) -> Self {
         let locked = Locked {
-            queue: FairQueue::new(config.category_limits.iter().map(|(_, permits)| *permits)),
+            queue: FairQueue::new(
+                config.category_limits.iter().map(|(_, permits)| *permits),
+                config.gatherings.len(),
+            ),
             spare: Vec::new(),
             next_look: Nanos::default(),
             arrivals_may_wait: config.order != Order::Lifo && !config.on_current_arbiter,
@@ -59,6 +62,7 @@ impl Tenants {
 fn lane(job: Option<&JobRecord>, worker: Option<usize>) -> Lane {
     Lane {
         limit: job.and_then(|job| job.options.limit()).map(|limit| limit as u32),
+        gathering: job.and_then(JobRecord::gathers_with),
         worker: worker.map(|id| id as u32),
     }
 }
@@ -158,7 +162,12 @@ impl Queues {
     }
 
     /// Leaves the tenant's charge with the worker.
-    pub(super) fn take_fairly(&self, worker: &WorkerHandle, thorough: bool) -> Option<Job> {
+    pub(super) fn take_fairly(
+        &self,
+        worker: &WorkerHandle,
+        thorough: bool,
+        joins: Option<Call>,
+    ) -> Option<Job> {
         if !(thorough || self.tenants.has_jobs.load(Relaxed) || !self.tenants.arrivals.seem_empty()) {
             return None;
         }
@@ -166,9 +175,9 @@ impl Queues {
         let (job, charge) = self.with_lock(|locked| {
             self.take_arrivals_if_due(locked, now);
             self.may_start(slot).then_some(())?;
-            locked.queue.pop(slot.id as u32, now).or_else(|| {
+            locked.queue.pop(slot.id as u32, now, joins).or_else(|| {
                 thorough.then(|| self.take_arrivals(locked))?;
-                self.may_start(slot).then(|| locked.queue.pop(slot.id as u32, now))?
+                self.may_start(slot).then(|| locked.queue.pop(slot.id as u32, now, joins))?
             })
         })?;
         worker.charge.set(Some(charge));

@@ -28,6 +28,10 @@ impl Queues {
         turn
     }
 
+    pub(crate) fn take_turn_if_free(&self) -> Option<Turn> {
+        self.rate.lock().take_if_free(self.config.clock.stamp())
+    }
+
     pub(crate) fn end_turn(&self, turn: &Turn, started_a_job: bool) {
         if !started_a_job {
             self.rate.lock().give_back(turn);

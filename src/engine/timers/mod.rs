@@ -14,7 +14,7 @@ use crate::job::{JobRecord, Phase, State, TimerKey};
 use crate::sync::Mutex;
 
 pub(crate) enum Timer {
-    /// The wait for room, the delay or the backoff of this phase of this attempt is over.
+    /// The wait for room, the delay or the backoff of this phase of this attempt is over, or its time in a call.
     Phase(Arc<JobRecord>, Phase, usize),
     Deadline(Arc<JobRecord>),
     /// The job that this worker runs may have reached its timeout.
@@ -27,6 +27,8 @@ pub(crate) enum Timer {
     Rate,
     /// A tenant's rate lets it start a job.
     Tenants,
+    /// A job of this gathered type may have waited long enough for others.
+    Gather(u32),
     /// The breaker wants a probe.
     Breaker,
     /// An overload may have begun, or a job may be due to be shed.

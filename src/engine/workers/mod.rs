@@ -2,6 +2,7 @@
 //! they are woken.
 
 mod activity;
+mod call;
 mod handle;
 mod idle;
 mod open;
@@ -49,6 +50,7 @@ pub(crate) struct Workers {
     finishing: Headcount,
     /// Workers that hold a job which has been interrupted, and so no longer counts as running.
     lingering: Headcount,
+    joined: AtomicUsize,
     message_types: MessageTypes,
     /// A `Timer::FollowUp` is set.
     following_up: AtomicBool,
@@ -86,6 +88,7 @@ impl Workers {
             unavailable: Headcount::default(),
             finishing: Headcount::default(),
             lingering: Headcount::default(),
+            joined: AtomicUsize::new(0),
             message_types: MessageTypes::new(),
             following_up: AtomicBool::new(false),
         })

@@ -109,7 +109,8 @@ impl Workers {
 
     /// Whether there are more live jobs than the pool takes before it adds a worker.
     pub(crate) fn is_outgrown(&self) -> bool {
-        self.status.jobs().read().live + self.unavailable() > self.grows_past.load(SeqCst)
+        self.status.jobs().read().live + self.unavailable()
+            > self.grows_past.load(SeqCst).saturating_add(self.joined())
     }
 
     /// Calls the supervisor if there seem to be more jobs than workers, and it could add some.

@@ -7,6 +7,7 @@ use crossbeam_utils::CachePadded;
 
 use super::Workers;
 use super::activity::Activity;
+use super::call::OpenCall;
 use crate::clock::Nanos;
 use crate::engine::timers::Timer;
 use crate::error::JobError;
@@ -72,6 +73,7 @@ struct Work {
 struct Running {
     /// With the number of its attempt. A plain job has no record.
     job: Option<(Arc<JobRecord>, usize)>,
+    call: Option<Box<OpenCall>>,
     times_out: Option<Nanos>,
     /// It stays set from one job to the next, so most jobs touch no timer. If it fires early, it is set again.
     timer: Option<(Nanos, TimerKey)>,
@@ -161,6 +163,10 @@ impl Slot {
         if let Some(waker) = &*self.waker.lock() {
             waker.wake_by_ref();
         }
+    }
+
+    pub(super) fn with_call<T>(&self, change: impl FnOnce(&mut Option<Box<OpenCall>>) -> T) -> T {
+        change(&mut self.work.running.lock().call)
     }
 
     pub(crate) fn running_job(&self) -> Option<(Arc<JobRecord>, usize)> {

@@ -1,7 +1,7 @@
 //! One tenant's use of the workers' time, and what its share still allows.
 
-use super::Lane;
 use super::line::Line;
+use super::{Call, Lane};
 use crate::clock::{Nanos, on_schedule};
 use crate::job::TenantId;
 use crate::policy::Share;
@@ -24,6 +24,10 @@ pub(crate) struct Charge {
     pub(super) estimate: u64,
     /// The tenant's `rests_until` before this job, and after.
     pub(super) rest: [Option<Nanos>; 2],
+    /// It has joined another job's call, and so takes no worker of its own.
+    has_joined: bool,
+    /// Among how many jobs the time of that call is divided.
+    pub(crate) shared_by: u32,
 }
 
 /// A tenant's jobs in one lane.
@@ -43,7 +47,9 @@ pub(super) struct Account<J> {
     /// How long its next job is expected to run.
     pub(super) estimate: u64,
     pub(super) running: usize,
-    /// Over the running jobs: the sum of their estimates, and of the moments when they began.
+    /// Those of them that have joined a call.
+    joined: usize,
+    /// The sum of the running jobs' estimates, and of the moments when their calls began.
     estimates: u128,
     beginnings: u128,
     /// When its rate lets the next job start, and whether that is yet to come.
@@ -73,6 +79,7 @@ impl<J> Account<J> {
             settled: 0,
             estimate,
             running: 0,
+            joined: 0,
             estimates: 0,
             beginnings: 0,
             rests_until: None,
@@ -96,7 +103,8 @@ impl<J> Account<J> {
 
     /// Running jobs count with their estimates, until they have run for longer than those.
     pub(super) fn usage(&self, now: Nanos) -> Usage {
-        let so_far = (self.running as u128 * u128::from(now.get())).saturating_sub(self.beginnings);
+        let so_far =
+            ((self.running - self.joined) as u128 * u128::from(now.get())).saturating_sub(self.beginnings);
         self.settled + so_far.max(self.estimates) * self.price
     }
 
@@ -133,23 +141,39 @@ impl<J> Account<J> {
         Some(self.lanes[self.find(lane).ok()?].jobs.first()?.0)
     }
 
-    pub(super) fn charge(&mut self, tenant: TenantId, now: Nanos) -> Charge {
+    pub(super) fn charge(&mut self, tenant: TenantId, now: Nanos, joins: Option<Call>) -> Charge {
+        let estimate = joins.map_or(self.estimate, |call| (self.estimate / call.most as u64).max(1));
         self.running += 1;
-        self.estimates += u128::from(self.estimate);
-        self.beginnings += u128::from(now.get());
+        self.estimates += u128::from(estimate);
+        if joins.is_some() {
+            self.joined += 1
+        } else {
+            self.beginnings += u128::from(now.get())
+        }
         let next =
             self.share.spacing.map(|spacing| on_schedule(self.rests_until, now).plus(Nanos::limit(spacing)));
-        Charge { tenant, began: now, estimate: self.estimate, rest: [self.rests_until, next] }
+        Charge {
+            tenant,
+            began: now,
+            estimate,
+            rest: [self.rests_until, next],
+            has_joined: joins.is_some(),
+            shared_by: 1,
+        }
     }
 
     /// Replaces the estimate with the time that the job has run, if it has.
     pub(super) fn settle(&mut self, charge: &Charge, ran: Option<u64>) {
         self.running -= 1;
         self.estimates -= u128::from(charge.estimate);
-        self.beginnings -= u128::from(charge.began.get());
+        if charge.has_joined {
+            self.joined -= 1
+        } else {
+            self.beginnings -= u128::from(charge.began.get())
+        }
         if let Some(ran) = ran {
             self.estimate = blend(self.estimate, ran);
-            self.settled += Usage::from(ran) * self.price;
+            self.settled += Usage::from(ran / u64::from(charge.shared_by)) * self.price;
         }
     }
 }

@@ -26,18 +26,19 @@ impl<J> FairQueue<J> {
     /// How many jobs for any worker need a permit of this limit, as far as their tenants may start any.
     pub(crate) fn wanting_permits(&mut self, limit: u32) -> usize {
         let wanted = self.permits[limit as usize].wanted.min(self.allowed);
-        self.front(Lane { limit: Some(limit), worker: None }).map_or(0, |_| wanted)
+        let is_wanted = self.kinds().any(|kind| kind.limit == Some(limit) && self.front(kind).is_some());
+        if is_wanted { wanted } else { 0 }
     }
 
     /// Whether a job could start on any worker.
     pub(crate) fn has_shared_work(&mut self) -> bool {
-        self.allowed > 0 && self.limits().any(|limit| self.front(Lane { limit, worker: None }).is_some())
+        self.allowed > 0 && self.kinds().any(|kind| self.front(kind).is_some())
     }
 
     /// Whether a job could start that only this worker may take.
     pub(crate) fn has_work_for(&mut self, worker: u32) -> bool {
         self.len() > self.shared
-            && self.limits().any(|limit| self.front(Lane { limit, worker: Some(worker) }).is_some())
+            && self.kinds().any(|kind| self.front(Lane { worker: Some(worker), ..kind }).is_some())
     }
 
     /// How many of the jobs for any worker a limit or a rate keeps waiting. Where tenants' limits and categories' both
@@ -51,7 +52,7 @@ impl<J> FairQueue<J> {
 
     /// How many of the jobs for one worker have to wait, given which workers are busy.
     pub(crate) fn stalled(&mut self, is_busy: impl Fn(u32) -> bool) -> usize {
-        let lanes = self.limits().flat_map(|limit| self.lanes_in_use(limit));
+        let lanes = self.kinds().flat_map(|kind| self.lanes_in_use(kind));
         let mut workers = Vec::from_iter(lanes.filter_map(|lane| lane.worker).filter(|id| !is_busy(*id)));
         workers.sort_unstable();
         workers.dedup();
@@ -59,23 +60,26 @@ impl<J> FairQueue<J> {
         self.len() - self.shared - workers.len()
     }
 
-    pub(super) fn limits(&self) -> impl Iterator<Item = Option<u32>> + use<J> {
-        std::iter::once(None).chain((0..self.permits.len() as u32).map(Some))
+    /// The lanes of the jobs for any worker.
+    pub(super) fn kinds(&self) -> impl Iterator<Item = Lane> + use<J> {
+        let (up_to, gatherings) =
+            (|count| std::iter::once(None).chain((0..count).map(Some)), self.gatherings);
+        let of_limit =
+            move |limit| up_to(gatherings).map(move |gathering| Lane { limit, gathering, worker: None });
+        up_to(self.permits.len() as u32).flat_map(of_limit)
     }
 
     /// The lanes that a worker takes from.
     pub(super) fn lanes_of(&self, worker: u32) -> impl Iterator<Item = Lane> + use<J> {
-        let kinds = if self.len() > self.shared { 2 } else { 1 };
-        let of_limit = move |limit| {
-            [None, Some(worker)].into_iter().take(kinds).map(move |worker| Lane { limit, worker })
-        };
-        self.limits().flat_map(of_limit)
+        let owners = if self.len() > self.shared { 2 } else { 1 };
+        self.kinds()
+            .flat_map(move |kind| [kind, Lane { worker: Some(worker), ..kind }].into_iter().take(owners))
     }
 
-    pub(super) fn lanes_in_use(&self, limit: Option<u32>) -> Vec<Lane> {
+    pub(super) fn lanes_in_use(&self, kind: Lane) -> Vec<Lane> {
         let from = |worker| {
-            let first = self.order.range((Lane { limit, worker }, FIRST_PLACE, TenantId(0))..).next();
-            first.map(|(lane, ..)| *lane).filter(|lane| lane.limit == limit)
+            let first = self.order.range((Lane { worker, ..kind }, FIRST_PLACE, TenantId(0))..).next();
+            first.map(|(lane, ..)| *lane).filter(|lane| Lane { worker: None, ..*lane } == kind)
         };
         std::iter::successors(from(None), |lane| from(Some(lane.worker.map_or(0, |id| id + 1)))).collect()
     }

@@ -39,7 +39,16 @@ const FIRST_PLACE: Place = (0, 0);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Lane {
     pub(crate) limit: Option<u32>,
+    /// Jobs that may share a call lie apart from others, so that a worker finds them with no search.
+    pub(crate) gathering: Option<u32>,
     pub(crate) worker: Option<u32>,
+}
+
+/// A call of gathered jobs that has room for another.
+#[derive(Clone, Copy)]
+pub(crate) struct Call {
+    pub(crate) gathering: u32,
+    pub(crate) most: usize,
 }
 
 /// A job with all that the queue needs to know of it.
@@ -80,6 +89,7 @@ pub(crate) struct FairQueue<J> {
     /// The tenants with a long queue, by its magnitude, so that a census finds them in any crowd.
     longest: BTreeSet<(u32, TenantId)>,
     permits: Vec<Permits>,
+    gatherings: u32,
     present: Usage,
     /// The latest time that it has been told.
     now: Nanos,
@@ -95,8 +105,8 @@ pub(crate) struct FairQueue<J> {
 }
 
 impl<J> FairQueue<J> {
-    /// Takes the number of permits of each category's limit.
-    pub(crate) fn new(limits: impl Iterator<Item = usize>) -> Self {
+    /// Takes the number of permits of each category's limit, and the number of types that are gathered.
+    pub(crate) fn new(limits: impl Iterator<Item = usize>, gatherings: usize) -> Self {
         Self {
             len: 0,
             spare_lines: Vec::new(),
@@ -107,6 +117,7 @@ impl<J> FairQueue<J> {
             in_debt: BTreeSet::new(),
             longest: BTreeSet::new(),
             permits: limits.map(|free| Permits { free, wanted: 0 }).collect(),
+            gatherings: gatherings as u32,
             present: 0,
             now: Nanos::default(),
             arrivals: 0,
@@ -157,28 +168,31 @@ impl<J> FairQueue<J> {
         self.review(tenant);
     }
 
-    /// Takes the job that this worker is to start next, and charges its tenant.
-    pub(crate) fn pop(&mut self, worker: u32, now: Nanos) -> Option<(J, Charge)> {
+    /// Takes the job that this worker is to start next, or to add to its call, and charges its tenant.
+    pub(crate) fn pop(&mut self, worker: u32, now: Nanos, joins: Option<Call>) -> Option<(J, Charge)> {
         self.now = self.now.max(now);
-        let (_, tenant) = match self.permits.is_empty() && self.len == self.shared {
+        let suits = |lane: &Lane| joins.is_none_or(|call| lane.gathering == Some(call.gathering));
+        let (_, tenant) = match self.permits.is_empty() && self.gatherings == 0 && self.len == self.shared {
             true => self.front(Lane::default())?,
-            false => self.lanes_of(worker).filter_map(|lane| self.front(lane)).min()?,
+            false => self.lanes_of(worker).filter(suits).filter_map(|lane| self.front(lane)).min()?,
         };
         let account = self.accounts.get(&tenant)?;
         let (rank, lane) = if let [only] = &account.lanes[..] {
             (only.jobs.first()?.0, only.lane)
         } else {
-            let open = self.lanes_of(worker).filter(|lane| has_permit(&self.permits, *lane));
+            let open = self.lanes_of(worker).filter(|lane| suits(lane) && has_permit(&self.permits, *lane));
             open.filter_map(|lane| Some((account.first_rank(lane)?, lane))).min()?
         };
         let job = self.take_out(tenant, lane, rank)?;
 
         let account = self.accounts.get_mut(&tenant)?;
         // While it waited for a worker or a permit, the others may have got far ahead of it.
-        let floor = if lane == Lane::default() { 0 } else { self.present };
-        self.present = self.present.max(account.lift_to(floor, self.now));
-        let (charge, price) = (account.charge(tenant, now), account.usage_of_next_job());
-        let was_its_last = account.waiting == 0;
+        let floor = if lane.limit.or(lane.worker).is_none() { 0 } else { self.present };
+        let usage = account.lift_to(floor, self.now);
+        // A job that joins a call may do so out of turn.
+        self.present = self.present.max(if joins.is_none() { usage } else { 0 });
+        let (charge, price) = (account.charge(tenant, now, joins), account.usage_of_next_job());
+        let was_its_last = account.waiting == 0 && joins.is_none();
         self.set_rest(tenant, charge.rest[1]);
         if was_its_last {
             self.move_present(price);
@@ -245,7 +259,12 @@ impl<J> FairQueue<J> {
 
     pub(crate) fn set_free_permits(&mut self, limit: u32, free: usize) {
         if std::mem::replace(&mut self.permits[limit as usize].free, free) < free {
-            for lane in self.lanes_in_use(Some(limit)) {
+            for lane in self
+                .kinds()
+                .filter(|kind| kind.limit == Some(limit))
+                .flat_map(|kind| self.lanes_in_use(kind))
+                .collect::<Vec<_>>()
+            {
                 announce(&mut self.news, &self.permits, lane);
             }
         }

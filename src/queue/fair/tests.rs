@@ -15,7 +15,7 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        Self { queue: FairQueue::new([1].into_iter()), numbers: 0, now: 0 }
+        Self { queue: FairQueue::new([1].into_iter(), 0), numbers: 0, now: 0 }
     }
 
     fn push(&mut self, name: char, share: Share, lane: Lane, jobs: usize) {
@@ -30,7 +30,7 @@ impl Bench {
     /// Runs up to so many jobs, one after another, for as many milliseconds as `length` says.
     fn run(&mut self, jobs: usize, length: impl Fn(char) -> u64) -> String {
         let run_one = |_| {
-            let (job, charge) = self.queue.pop(0, Nanos::new(self.now))?;
+            let (job, charge) = self.queue.pop(0, Nanos::new(self.now), None)?;
             let name = job.name().parse().unwrap();
             self.now += length(name) * MS;
             self.queue.settle(&charge, Some(Nanos::new(self.now)));
@@ -105,7 +105,7 @@ fn a_rate_holds_up_no_other_and_is_remembered_only_until_the_rest_is_over() {
 fn a_job_that_does_not_start_gives_back_its_limit_and_its_rate() {
     let mut bench = Bench::new();
     bench.push('a', Share::default().limit(1).rate_limit(1, Duration::MAX), Lane::default(), 2);
-    let (_, charge) = bench.queue.pop(0, Nanos::default()).unwrap();
+    let (_, charge) = bench.queue.pop(0, Nanos::default(), None).unwrap();
     assert!(!bench.queue.has_shared_work());
     bench.queue.take_news();
     bench.queue.settle(&charge, None);
@@ -116,9 +116,9 @@ fn a_job_that_does_not_start_gives_back_its_limit_and_its_rate() {
 fn a_worker_passes_jobs_that_lack_a_permit_or_belong_to_another() {
     let mut bench = Bench::new();
     bench.queue.set_free_permits(0, 0);
-    bench.push('a', Share::default(), Lane { limit: Some(0), worker: None }, 2);
-    bench.push('b', Share::default(), Lane { limit: None, worker: Some(1) }, 2);
-    bench.push('c', Share::default(), Lane { limit: None, worker: Some(0) }, 1);
+    bench.push('a', Share::default(), Lane { limit: Some(0), ..Lane::default() }, 2);
+    bench.push('b', Share::default(), Lane { worker: Some(1), ..Lane::default() }, 2);
+    bench.push('c', Share::default(), Lane { worker: Some(0), ..Lane::default() }, 1);
     assert_eq!(bench.queue.take_news().workers, [1, 1, 0]);
     assert_eq!(
         (bench.run(9, |_| 1).as_str(), bench.queue.held(), bench.queue.stalled(|_| false)),

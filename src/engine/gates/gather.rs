@@ -1,0 +1,72 @@
+//! The gate at which jobs of a gathered type wait for more of their kind.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Gates;
+use crate::clock::Nanos;
+use crate::engine::timers::Timer;
+use crate::job::JobRecord;
+
+/// It holds fewer jobs than fill a call. One that ends here stays, and counts, until the others go.
+#[derive(Default)]
+pub(super) struct GatherGate {
+    jobs: VecDeque<Arc<JobRecord>>,
+    /// When they go, however few they are.
+    until: Nanos,
+    has_timer: bool,
+}
+
+impl GatherGate {
+    pub(super) fn held(&self) -> impl Iterator<Item = &Arc<JobRecord>> {
+        self.jobs.iter()
+    }
+}
+
+impl Gates {
+    /// Gives the jobs that go on: none, or all.
+    #[must_use]
+    pub(crate) fn wait_for_more(&self, job: &Arc<JobRecord>, gathering: u32) -> Vec<Arc<JobRecord>> {
+        let settings = &self.config.gatherings[gathering as usize];
+        let mut gate = self.gathering[gathering as usize].lock();
+        gate.jobs.push_back(Arc::clone(job));
+        // Asked under the lock, which a close takes after it has raised its flag.
+        if gate.jobs.len() >= settings.most || self.status.closed_by().is_some() {
+            return gate.jobs.drain(..).collect();
+        }
+        if gate.jobs.len() == 1 {
+            gate.until = self.config.clock.stamp().plus(Nanos::limit(settings.wait));
+            self.keep_timer(&mut gate, gathering);
+        }
+        Vec::new()
+    }
+
+    fn keep_timer(&self, gate: &mut GatherGate, gathering: u32) {
+        if !gate.jobs.is_empty() && !std::mem::replace(&mut gate.has_timer, true) {
+            self.timers.set(self.config.clock.instant(gate.until), Timer::Gather(gathering));
+        }
+    }
+
+    /// The timer has fired, perhaps for jobs that have gone since.
+    #[must_use]
+    pub(crate) fn waited_enough(&self, gathering: u32) -> Vec<Arc<JobRecord>> {
+        let mut gate = self.gathering[gathering as usize].lock();
+        let due = if gate.until <= self.config.clock.stamp() { gate.jobs.len() } else { 0 };
+        let jobs = gate.jobs.drain(..due).collect();
+        gate.has_timer = false;
+        self.keep_timer(&mut gate, gathering);
+        jobs
+    }
+
+    /// Lets up to `most` jobs go early, of those with at least this priority.
+    #[must_use]
+    pub(crate) fn call_early(&self, gathering: u32, most: usize, priority: i32) -> Vec<Arc<JobRecord>> {
+        let (mut gate, mut called) = (self.gathering[gathering as usize].lock(), Vec::new());
+        gate.jobs.retain(|job| {
+            let goes = called.len() < most && job.options.priority >= priority;
+            called.extend(goes.then(|| Arc::clone(job)));
+            !goes
+        });
+        called
+    }
+}
