@@ -61,7 +61,10 @@ pub trait WorkerContext<W>: sealed::Sealed {
     /// The job that the worker runs. Of [gathered](crate::PoolBuilder::gather) jobs, the first.
     fn job(&self) -> Option<JobInfo>;
 
-    /// Whether that job was cancelled, has timed out, or the pool was aborted. A blocking handler
+    /// Every job that the worker runs: one for each message of a [`Gathered`](crate::Gathered), in the same order.
+    fn jobs(&self) -> Vec<JobInfo>;
+
+    /// Whether its job was cancelled, has timed out, or the pool was aborted. A blocking handler
     /// should ask now and then, and return early.
     fn is_cancelled(&self) -> bool;
 
@@ -82,6 +85,10 @@ impl<W: Actor<Context = Self>> WorkerContext<W> for Context<W> {
 
     fn job(&self) -> Option<JobInfo> {
         ThisWorker::<W>::job()
+    }
+
+    fn jobs(&self) -> Vec<JobInfo> {
+        ThisWorker::<W>::jobs()
     }
 
     fn is_cancelled(&self) -> bool {
@@ -109,6 +116,10 @@ impl<W: 'static> ThisWorker<W> {
 
     pub(crate) fn job() -> Option<JobInfo> {
         CurrentWorker::with_current::<W, _>(CurrentWorker::job).flatten()
+    }
+
+    pub(crate) fn jobs() -> Vec<JobInfo> {
+        CurrentWorker::with_current::<W, _>(|worker| worker.jobs().collect()).unwrap_or_default()
     }
 
     pub(crate) fn is_cancelled() -> bool {

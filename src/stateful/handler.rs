@@ -69,6 +69,12 @@ impl<S: 'static> JobContext<S> {
         ThisWorker::<Stateful<S>>::job()
     }
 
+    /// Every job that the worker runs: one for each message of a [`Gathered`](crate::Gathered), in the same order.
+    #[must_use]
+    pub fn jobs(&self) -> Vec<JobInfo> {
+        ThisWorker::<Stateful<S>>::jobs()
+    }
+
     /// Whether the job was cancelled, has timed out, or the pool was aborted. A handler that goes long
     /// without an `await` should ask now and then, and return early. Its state is then built anew.
     #[must_use]

@@ -53,9 +53,13 @@ impl CurrentWorker {
     }
 
     pub(crate) fn job(&self) -> Option<JobInfo> {
-        match self.plain_job.get() {
-            Some((number, message_type)) => Some(JobInfo::plain(number, message_type, JobState::Running, 1)),
-            None => self.engine.jobs.running_on(self.id).map(|record| record.info(&self.engine.config.clock)),
-        }
+        self.jobs().next()
+    }
+
+    pub(crate) fn jobs(&self) -> impl Iterator<Item = JobInfo> {
+        let plain =
+            self.plain_job.get().map(|(number, name)| JobInfo::plain(number, name, JobState::Running, 1));
+        let records = if plain.is_none() { self.engine.jobs.all_running_on(self.id) } else { Vec::new() };
+        plain.into_iter().chain(records.into_iter().map(|record| record.info(&self.engine.config.clock)))
     }
 }

@@ -74,8 +74,9 @@ impl Runner {
         }
         let (now, mut taken, mut kept) = (engine.config.clock.stamp(), messages.iter_mut(), Vec::new());
         let is_left_out = |attempt: &mut Attempt| {
-            let message =
-                taken.next().filter(|message| message.is_some() && engine.jobs.enter_call(attempt, now));
+            let message = taken.next().filter(|message| {
+                engine.jobs.enter_call(current.worker.id, attempt, now) && message.is_some()
+            });
             message.map(|message| kept.extend(Option::take(message))).is_none()
         };
         call.left_out.extend(call.attempts.extract_if(.., is_left_out));

@@ -15,7 +15,7 @@ use futures::future::LocalBoxFuture;
 use crate::history::{Job, MOST_WORKERS, Options, Settings, Stage, Verb};
 use crate::journal::{Answer, Audience, Notice};
 use crate::support::BOOM;
-use crate::worker::{Performer, Task, World};
+use crate::worker::{Cast, Performer, Task, World};
 
 const LIMITED: &str = "limited";
 
@@ -41,7 +41,7 @@ fn count_build(builds: &mut Vec<usize>, id: usize) -> usize {
     id + builds.iter().filter(|built| **built == id).count()
 }
 
-pub fn builder(settings: Settings, world: &World) -> PoolBuilder<Performer> {
+pub fn builder<W: Cast>(settings: Settings, world: &World) -> PoolBuilder<W> {
     let time = |ticks: Option<u32>| ticks.map(|ticks| settings.stage.time(ticks));
     let (for_workers, for_letters, builds) = (world.clone(), world.clone(), Mutex::new(Vec::new()));
     let factory = move |id: usize| {
@@ -50,7 +50,7 @@ pub fn builder(settings: Settings, world: &World) -> PoolBuilder<Performer> {
         // A pool that churns would keep the paused clock from jumping, and the test from ending.
         match settings.stage == Stage::PausedClock && for_workers.journal.lock().note_build() {
             true => pending().left_future(),
-            false => ready(Ok::<_, Infallible>(Performer::new(&for_workers))).right_future(),
+            false => ready(Ok::<_, Infallible>(W::of(Performer::new(&for_workers)))).right_future(),
         }
     };
     let restart = Restart::default()
@@ -87,6 +87,8 @@ pub fn builder(settings: Settings, world: &World) -> PoolBuilder<Performer> {
             _ => Share::default(),
         })
     });
+    builder =
+        with(builder, settings.gather, |it, (most, wait)| it.gather_within(most, settings.stage.time(wait)));
     if settings.adaptive {
         builder = builder.bounds(0..=MOST_WORKERS).scaler(Scaler::adaptive());
     }
@@ -118,10 +120,10 @@ fn job_options<R: Clone + 'static>(options: Options, index: usize, world: &World
 }
 
 /// Offers a job, and gives its future if it has one.
-pub fn send<R>(pool: &Pool<Performer>, world: &World, job: Job) -> Option<(usize, Held)>
+pub fn send<R, W>(pool: &Pool<W>, world: &World, job: Job) -> Option<(usize, Held)>
 where
     R: Clone + Send + 'static,
-    Performer: Handler<Task<R>>,
+    W: Cast + Handler<Task<R>>,
 {
     let task = world.task::<R>(job, true);
     let index = task.index;

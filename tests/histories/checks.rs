@@ -1,12 +1,14 @@
 //! The promises, as checks of a history that has been played.
 
+use std::collections::BTreeSet;
+
 use actix_pool::{JobError, Overflow};
 use proptest::prelude::*;
 
 use crate::history::{Fault, Stage, Verb};
 use crate::journal::{Attempt, Audience, Notice};
 use crate::player::Played;
-use crate::support::MS;
+use crate::support::{BOOM, MS};
 
 type Verdict = Result<(), TestCaseError>;
 
@@ -29,6 +31,13 @@ fn notices_of(played: &Played, number: u64) -> impl Iterator<Item = &Notice> {
 
 fn last_attempt_of(played: &Played, number: u64) -> Option<&Attempt> {
     played.journal.attempts.iter().rfind(|attempt| attempt.number == number)
+}
+
+fn shared_a_call_with(played: &Played, index: usize, crash: Fault) -> bool {
+    let journal = &played.journal;
+    let call = journal.attempts_of(index).next().map(|first| first.call);
+    let mut others = journal.attempts.iter().filter(|other| Some(other.call) == call && other.index != index);
+    others.any(|other| journal.jobs[other.index].job.fault.is_some_and(|(fault, _)| fault == crash))
 }
 
 fn every_accepted_job_ended_once(played: &Played) -> Verdict {
@@ -62,11 +71,12 @@ fn every_failure_had_a_cause(played: &Played) -> Verdict {
         // Where the pool has dropped the message unrun, it may have been any job whose future was dropped.
         let suspects = journal.jobs.iter().enumerate();
         let mut suspects = suspects.filter(|(at, entry)| index.map_or(entry.given_up, |index| index == *at));
-        let had_a_cause = suspects.any(|(_, entry)| {
+        let had_a_cause = suspects.any(|(at, entry)| {
             let (options, fault) = (entry.job.options(), entry.job.fault.map(|(fault, _)| fault));
+            let in_its_call = |crash| fault == Some(crash) || shared_a_call_with(played, at, crash);
             match error {
-                JobError::Panicked(_) => fault == Some(Fault::Panic),
-                JobError::WorkerStopped => fault == Some(Fault::Stop),
+                JobError::Panicked(panic) => panic == BOOM && in_its_call(Fault::Panic),
+                JobError::WorkerStopped => in_its_call(Fault::Stop),
                 JobError::Failed => fault == Some(Fault::Err) && options.retry.is_some(),
                 JobError::TimedOut => options.timeout.or(options.deadline).or(settings.job_timeout).is_some(),
                 JobError::Expired => options.deadline.is_some(),
@@ -109,7 +119,9 @@ fn no_job_ran_twice_without_a_retry(played: &Played) -> Verdict {
         let (options, attempts) = (entry.job.options(), played.journal.attempts_of(index).count());
         let mut most = options.retry.map_or(1, |(attempts, _)| attempts);
         if options.timeout.or(options.deadline).or(played.settings.job_timeout).is_none() {
-            most = most.min(entry.job.fault.map_or(0, |(_, failures)| failures) + 1);
+            let by_others =
+                [Fault::Panic, Fault::Stop].iter().any(|crash| shared_a_call_with(played, index, *crash));
+            most = most.min(entry.job.fault.map_or(usize::from(by_others), |(_, failures)| failures) + 1);
         }
         prop_assert!(attempts <= most, "job at {index} ran {attempts} times");
     }
@@ -122,8 +134,16 @@ fn concurrency_stayed_within_its_limits(played: &Played) -> Verdict {
     for attempt in &journal.attempts {
         let beside = || attempt.beside.iter().map(|place| &journal.attempts[*place]);
         let own = options(attempt);
-        prop_assert!(beside().count() < attempt.ceiling, "more jobs than workers: {attempt:?}");
-        prop_assert!(beside().all(|other| other.worker != attempt.worker), "two on a worker: {attempt:?}");
+        let (in_its_call, elsewhere): (Vec<_>, Vec<_>) =
+            beside().partition(|other| other.call == attempt.call);
+        let calls = BTreeSet::from_iter(elsewhere.iter().map(|other| other.call));
+        prop_assert!(calls.len() < attempt.ceiling, "more calls than workers: {attempt:?}");
+        prop_assert!(
+            elsewhere.iter().all(|other| other.worker != attempt.worker),
+            "two on a worker: {attempt:?}"
+        );
+        let most = played.settings.gather.map_or(1, |(most, _)| most);
+        prop_assert!(in_its_call.len() < most, "too many in a call: {attempt:?}");
         let of_its_key = beside().filter(|other| own.key.is_some() && options(other).key == own.key);
         prop_assert!(of_its_key.count() == 0, "two of a key: {attempt:?}");
         let of_its_category = beside().filter(|other| own.limited && options(other).limited);

@@ -6,10 +6,9 @@ use tokio::time::Instant;
 use crate::history::Settings;
 use crate::journal::Journal;
 use crate::support::MS;
-use crate::worker::Performer;
 
 /// Whether a job that nothing holds would start at once.
-pub fn a_worker_is_free(pool: &Pool<Performer>, settings: Settings, journal: &Journal) -> bool {
+pub fn a_worker_is_free<W>(pool: &Pool<W>, settings: Settings, journal: &Journal) -> bool {
     let last_start = journal.attempts.last().map(|attempt| attempt.began);
     let next_turn =
         journal.rate_limit.zip(last_start).map(|(ticks, last)| last + settings.stage.time(ticks) + MS);
@@ -21,7 +20,7 @@ pub fn a_worker_is_free(pool: &Pool<Performer>, settings: Settings, journal: &Jo
 }
 
 /// A job that could start, and yet waits: in the pool, or for room. Only jobs with an id can be told of.
-pub fn one_that_waits(pool: &Pool<Performer>, settings: Settings, journal: &Journal) -> Option<JobInfo> {
+pub fn one_that_waits<W>(pool: &Pool<W>, settings: Settings, journal: &Journal) -> Option<JobInfo> {
     let options = |index: usize| journal.jobs[index].job.options();
     let live: Vec<_> = (0..journal.jobs.len()).filter_map(|index| Some((index, pool.find(index)?))).collect();
     let running = journal.attempts.iter().filter(|attempt| attempt.running);
@@ -48,7 +47,11 @@ pub fn one_that_waits(pool: &Pool<Performer>, settings: Settings, journal: &Jour
             }
             _ => true,
         };
+        // It is not known since when it has waited for more.
+        let may_wait_for_more =
+            entry.job.is_gathered(&settings) && settings.gather.is_some_and(|(_, wait)| wait > 0);
         job.state == JobState::Waiting
+            && !may_wait_for_more
             && is_within_share
             && options(*index).delay.is_none_or(is_due)
             && (!options(*index).limited || has_permit)

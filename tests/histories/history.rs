@@ -66,6 +66,10 @@ pub struct Settings {
     pub breaker: Option<(usize, Ticks)>,
     /// Only on the paused clock, and where the pool is not elastic.
     pub adaptive: bool,
+    /// The most jobs in a call, and how long they wait for more.
+    pub gather: Option<(usize, Ticks)>,
+    /// The workers are `Stateful`, and not actors.
+    pub stateful: bool,
     pub max_jobs: Option<usize>,
     pub max_lifetime: Option<Ticks>,
     pub crash_backoff: Option<Ticks>,
@@ -153,6 +157,8 @@ pub enum Response {
     Value,
     Future,
     ActorFuture,
+    /// A future, of the type that a pool may gather.
+    Bulk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -188,6 +194,10 @@ impl Settings {
 }
 
 impl Job {
+    pub fn is_gathered(&self, settings: &Settings) -> bool {
+        self.response == Response::Bulk && settings.gather.is_some()
+    }
+
     pub fn options(&self) -> Options {
         self.options.unwrap_or_default()
     }
@@ -201,6 +211,11 @@ pub fn histories(stage: Stage) -> impl Strategy<Value = History> {
             for step in steps.iter_mut().filter(|_| !settings.tenants) {
                 if let Step::Send(Job { options: Some(options), .. }) = step {
                     options.tenant = None;
+                }
+            }
+            for step in steps.iter_mut().filter(|_| settings.stateful) {
+                if let Step::Send(Job { fault: Some((fault @ Fault::Stop, _)), .. }) = step {
+                    *fault = Fault::Panic;
                 }
             }
             History { settings, steps, ending }
@@ -218,15 +233,23 @@ fn crowd() -> impl Strategy<Value = Vec<Step>> {
         Options { tenant: Some(1), ..free },
         Options { tenant: Some(2), ..free },
     ];
-    (select(holds), 0..3usize, options()).prop_map(move |(hold, capacity, other)| {
-        let send = |options, runs_for| {
-            Step::Send(Job { verb: Verb::Send, runs_for, options: Some(options), ..Job::default() })
-        };
-        let mut steps = vec![Step::SetCapacity(capacity)];
-        steps.extend(std::iter::repeat_n(send(hold, 4), 5));
-        steps.extend([send(other, 0), send(free, 0), Step::Probe(1)]);
-        steps
-    })
+    (select(holds), 0..3usize, options(), select(&[Response::Value, Response::Bulk][..])).prop_map(
+        move |(hold, capacity, other, response)| {
+            let send = |options, runs_for| {
+                Step::Send(Job {
+                    verb: Verb::Send,
+                    response,
+                    runs_for,
+                    options: Some(options),
+                    ..Job::default()
+                })
+            };
+            let mut steps = vec![Step::SetCapacity(capacity)];
+            steps.extend(std::iter::repeat_n(send(hold, 4), 5));
+            steps.extend([send(other, 0), send(free, 0), Step::Probe(1)]);
+            steps
+        },
+    )
 }
 
 prop_compose! {
@@ -253,13 +276,15 @@ prop_compose! {
             weighted(0.15, (1..4usize, 0..5u32)),
             prop::bool::weighted(0.1),
         ),
+        (gather, stateful) in (weighted(0.3, (1..5usize, prop_oneof![Just(0), 1..4u32])), prop::bool::weighted(0.25)),
     ) -> Settings {
         let (shares, adaptive) = (shares.filter(|_| tenants), adaptive && elastic.is_none() && stage == Stage::PausedClock);
+let gather = gather.map(|(most, wait): (usize, Ticks)| (most, shed_after.map_or(wait, |shed| wait.min(shed - 1))));
         let (order, steal) = (if lifo { Order::Lifo } else { Order::Fifo }, !pinned);
         Settings {
             stage, workers, elastic, threads, dispatch, order, steal, capacity, overflow, room_timeout,
             job_timeout, rate_limit, category_limit, max_jobs, max_lifetime, crash_backoff, failed_starts,
-            key_affinity, blocking, tenants, shares, shed_after, breaker, adaptive,
+            key_affinity, blocking, tenants, shares, shed_after, breaker, adaptive, gather, stateful,
         }
     }
 }
@@ -299,7 +324,7 @@ prop_compose! {
             4 => select(&[Verb::DoSend, Verb::TrySend, Verb::Send, Verb::Submit][..]),
             1 => select(&[Verb::AddrDoSend, Verb::AddrSend][..]),
         ],
-        response in select(&[Response::Value, Response::Future, Response::ActorFuture][..]),
+        response in select(&[Response::Value, Response::Future, Response::ActorFuture, Response::Bulk, Response::Bulk][..]),
         runs_for in prop_oneof![Just(0), 0..6u32],
         fault in weighted(0.3, (select(&[Fault::Err, Fault::Panic, Fault::Stop][..]), 1..4usize)),
         pushes in prop::bool::weighted(0.1),

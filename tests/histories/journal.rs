@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use actix_pool::{JobError, Stats};
 use tokio::time::Instant;
 
-use crate::history::{Job, Options, Ticks};
+use crate::history::{Job, Options, Response, Ticks};
 
 /// More workers than any history has a use for at one moment.
 const CHURN: usize = 300;
@@ -54,6 +54,8 @@ pub struct Entry {
 #[derive(Clone, Debug)]
 pub struct Attempt {
     pub index: usize,
+    /// The place of the first attempt of its call.
+    pub call: usize,
     /// The pool's number for the job.
     pub number: u64,
     pub worker: usize,
@@ -101,10 +103,11 @@ impl Journal {
     }
 
     /// Enters the start of an attempt, and gives its place.
-    pub fn begin(&mut self, index: usize, number: u64, worker: usize) -> usize {
+    pub fn begin(&mut self, index: usize, number: u64, worker: usize, call: Option<usize>) -> usize {
         let place = self.attempts.len();
         self.attempts.push(Attempt {
             index,
+            call: call.unwrap_or(place),
             number,
             worker,
             began: Instant::now(),
@@ -151,7 +154,12 @@ impl Journal {
             let is_live = entry.ends == 0 && entry.accepted != Some(false);
             self.paused
                 || (is_live
-                    && (key.is_some() || tenant > Some(0) || limited || retry.is_some() || delay.is_some()))
+                    && (key.is_some()
+                        || tenant > Some(0)
+                        || limited
+                        || retry.is_some()
+                        || delay.is_some()
+                        || entry.job.response == Response::Bulk))
         };
         self.jobs.iter().filter(is_held).count()
     }

@@ -2,7 +2,7 @@
 
 use std::thread::JoinHandle;
 
-use actix_pool::{Completion, JobHandle, Lease, LeaseHandle, Overflow, Pool, Report};
+use actix_pool::{Completion, JobHandle, Lease, LeaseHandle, Overflow, Pool, Report, Stateful};
 use proptest::prelude::*;
 
 use crate::calls::{Held, builder, hear, send};
@@ -10,7 +10,7 @@ use crate::could_start::{a_worker_is_free, one_that_waits};
 use crate::history::{History, Job, MOST_WORKERS, Response, Settings, Shutdown, Stage, Step, Verb};
 use crate::journal::{Answer, Audience, Journal};
 use crate::support::{Census, HOUR, SECOND};
-use crate::worker::{ByActorFuture, ByFuture, ByValue, Performer, World};
+use crate::worker::{ByActorFuture, ByFuture, ByValue, Cast, InBulk, Performer, World};
 
 /// What is left when a history has been played.
 pub struct Played {
@@ -22,10 +22,10 @@ pub struct Played {
     pub messages_left: usize,
 }
 
-struct Player {
+struct Player<W> {
     settings: Settings,
     world: World,
-    pool: Pool<Performer>,
+    pool: Pool<W>,
     held: Vec<(usize, Held)>,
     leases: Vec<(usize, Completion<Result<LeaseHandle, actix_pool::SizeError>>)>,
     shutdowns: Vec<Completion<Report>>,
@@ -39,14 +39,17 @@ struct Player {
 pub async fn play(History { settings, steps, ending }: History) -> Result<Played, TestCaseError> {
     let stage = settings.stage;
     let world = World { stage, journal: Default::default(), messages: Census::new(), workers: Census::new() };
-    let played = play_out(Player::new(settings, &world), steps, ending).await;
+    let played = match settings.stateful {
+        false => play_out(Player::<Performer>::new(settings, &world), steps, ending).await,
+        true => play_out(Player::<Stateful<Performer>>::new(settings, &world), steps, ending).await,
+    };
     let churned = played.as_ref().map_or(world.journal.lock().churned(), |played| played.journal.churned());
     prop_assert!(!churned, "workers start and leave without end");
     played
 }
 
-async fn play_out(
-    mut player: Player,
+async fn play_out<W: Cast>(
+    mut player: Player<W>,
     steps: Vec<Step>,
     ending: Option<Shutdown>,
 ) -> Result<Played, TestCaseError> {
@@ -63,7 +66,7 @@ async fn in_time<T>(stage: Stage, future: impl Future<Output = T>) -> Option<T> 
     tokio::time::timeout(if stage == Stage::Threads { 30 * SECOND } else { HOUR }, future).await.ok()
 }
 
-impl Player {
+impl<W: Cast> Player<W> {
     fn new(settings: Settings, world: &World) -> Self {
         let mut player = Self {
             settings,
@@ -93,9 +96,10 @@ impl Player {
         let stage = self.settings.stage;
         match step {
             Step::Send(job) => self.held.extend(match job.response {
-                Response::Value => send::<ByValue>(&self.pool, &self.world, job),
-                Response::Future => send::<ByFuture>(&self.pool, &self.world, job),
-                Response::ActorFuture => send::<ByActorFuture>(&self.pool, &self.world, job),
+                Response::Value => send::<ByValue, W>(&self.pool, &self.world, job),
+                Response::Bulk => send::<InBulk, W>(&self.pool, &self.world, job),
+                Response::Future => send::<ByFuture, W>(&self.pool, &self.world, job),
+                Response::ActorFuture => send::<ByActorFuture, W>(&self.pool, &self.world, job),
             }),
             Step::Burst(jobs) => self.burst(jobs),
             Step::Cancel(back) => self.cancel(back),
@@ -145,7 +149,7 @@ impl Player {
         let (pool, world) = (self.pool.clone(), self.world.clone());
         let burst = move || {
             for verb in [Verb::DoSend, Verb::TrySend].into_iter().cycle().take(jobs) {
-                send::<ByValue>(&pool, &world, Job { verb, ..Job::default() });
+                send::<ByValue, W>(&pool, &world, Job { verb, ..Job::default() });
             }
         };
         match self.settings.stage {
@@ -220,7 +224,7 @@ impl Player {
             && a_worker_is_free(&self.pool, self.settings, &journal);
         let (index, stats) = (journal.jobs.len(), self.pool.stats());
         drop(journal);
-        send::<ByValue>(&self.pool, &self.world, Job { verb: Verb::TrySend, ..Job::default() });
+        send::<ByValue, W>(&self.pool, &self.world, Job { verb: Verb::TrySend, ..Job::default() });
         prop_assert!(
             !must_get_in || self.world.journal.lock().jobs[index].accepted == Some(true),
             "kept out: {stats:?}"

@@ -232,3 +232,15 @@ fn on_threads_every_job_of_many_tenants_ends_and_nothing_is_kept() {
         assert_eq!((stats.succeeded, stats.tenants), (8000, 0));
     });
 }
+
+#[test]
+fn a_tenants_job_that_waits_for_a_permit_does_not_keep_its_next_out_of_a_full_pool() {
+    run_paused(async || {
+        let pool = builder().on_current_arbiter().workers(2).capacity(1).category_limit("one", 1);
+        let (pool, gate) = (started(pool.tenants(|_| Share::weight(1).limit(1))).await, Gate::new());
+        pool.job(Hold(gate.clone())).tenant("a").category("one").do_send();
+        gate.reached_by(1).await;
+        pool.job(Count).tenant("b").category("one").do_send();
+        assert!(pool.job(Count).tenant("b").try_send().is_ok());
+    });
+}

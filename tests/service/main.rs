@@ -8,6 +8,7 @@ mod errors;
 #[cfg(unix)]
 mod example;
 mod exporters;
+mod gathered;
 mod metrics;
 #[cfg(unix)]
 mod shutdown;

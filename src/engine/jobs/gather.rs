@@ -113,7 +113,7 @@ impl Jobs {
     }
 
     /// Starts the clock on a job whose call is about to enter its handler. Says whether the job still runs.
-    pub(crate) fn enter_call(&self, attempt: &mut Attempt, now: Nanos) -> bool {
+    pub(crate) fn enter_call(&self, worker: usize, attempt: &mut Attempt, now: Nanos) -> bool {
         let (job, mut state) = (&attempt.job, attempt.job.state.lock());
         let runs = state.runs(attempt.number);
         if runs {
@@ -123,6 +123,8 @@ impl Jobs {
                 &mut state,
                 self.config.clock.instant(now.plus(job.options.timeout)),
             );
+        } else {
+            self.workers.slot(worker).leave_out(job);
         }
         runs
     }
@@ -143,6 +145,10 @@ impl Jobs {
     /// The records of all the jobs that a worker runs.
     pub(crate) fn all_running_on(&self, worker: usize) -> Vec<Arc<JobRecord>> {
         let jobs = self.workers.slot(worker).jobs_in_call();
-        if jobs.is_empty() { Vec::from_iter(self.running_on(worker)) } else { jobs }
+        if jobs.is_empty() {
+            Vec::from_iter(self.workers.slot(worker).running_job().map(|(job, _)| job))
+        } else {
+            jobs
+        }
     }
 }

@@ -226,9 +226,4 @@ impl Jobs {
     pub(crate) fn note_job(&self, worker: &WorkerHandle, number: u64, message_type: &'static str) {
         self.workers.note_job(worker, number, message_type);
     }
-
-    /// The record of the job that a worker runs.
-    pub(crate) fn running_on(&self, worker: usize) -> Option<Arc<JobRecord>> {
-        self.workers.slot(worker).running_job().map(|(job, _)| job)
-    }
 }

@@ -227,7 +227,9 @@ impl Queues {
     }
 
     pub(crate) fn is_at_its_cap(&self, tenant: TenantId, ahead: usize) -> bool {
-        self.with_tenants(|queue| queue.is_at_its_cap(tenant, ahead))
+        self.with_tenants(|queue| {
+            queue.is_at_its_cap(tenant, ahead, |id| self.workers.slot(id as usize).is_busy())
+        })
     }
 
     pub(crate) fn has_tenants_job_for(&self, worker: usize) -> bool {

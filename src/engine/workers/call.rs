@@ -33,6 +33,13 @@ impl Slot {
         })
     }
 
+    /// Forgets a job that has left before the handler was called.
+    pub(crate) fn leave_out(&self, job: &Arc<JobRecord>) {
+        self.with_call(|call| {
+            call.iter_mut().for_each(|call| call.jobs.retain(|own| !Arc::ptr_eq(own, job)))
+        });
+    }
+
     pub(crate) fn end_call(&self) {
         drop(self.with_call(Option::take));
     }

@@ -21,6 +21,10 @@ impl<J> Default for Line<J> {
 }
 
 impl<J> Line<J> {
+    pub(super) fn len(&self) -> usize {
+        self.in_order.len() - self.gaps + self.others.len()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.in_order.is_empty() && self.others.is_empty()
     }
@@ -85,7 +89,7 @@ mod tests {
             }
             assert_eq!(line.first(), map.first_key_value().map(|(rank, job)| (*rank, job)));
         }
-        assert_eq!(line.ranks().count(), map.len());
+        assert_eq!((line.ranks().count(), line.len()), (map.len(), map.len()));
         map.into_iter().rev().for_each(|(rank, job)| assert_eq!(line.remove(rank), Some(job)));
         assert!(line.is_empty() && line.in_order.capacity() <= SMALL);
     }

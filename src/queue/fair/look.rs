@@ -1,6 +1,6 @@
 //! Questions about the fair queue: who is next, and how many jobs could start.
 
-use super::account::Place;
+use super::account::{InLane, Place};
 use super::{FIRST_PLACE, FairQueue, Lane, has_permit};
 use crate::job::TenantId;
 
@@ -19,8 +19,19 @@ impl<J> FairQueue<J> {
     }
 
     /// Whether a further job of a tenant with a limit or a rate would have to wait, behind `ahead` that are on their way.
-    pub(crate) fn is_at_its_cap(&self, tenant: TenantId, ahead: usize) -> bool {
-        self.accounts.get(&tenant).map_or(ahead > 0, |account| account.allowance() <= account.waiting + ahead)
+    /// Its jobs that lack a permit, or wait for a busy worker, stand in nobody's way.
+    pub(crate) fn is_at_its_cap(
+        &self,
+        tenant: TenantId,
+        ahead: usize,
+        is_busy: impl Fn(u32) -> bool,
+    ) -> bool {
+        let Some(account) = self.accounts.get(&tenant) else { return ahead > 0 };
+        let could_start = |InLane { lane, jobs, .. }: &InLane<J>| {
+            let permits = lane.limit.map_or(usize::MAX, |limit| self.permits[limit as usize].free);
+            jobs.len().min(permits).min(lane.worker.map_or(usize::MAX, |id| usize::from(!is_busy(id))))
+        };
+        account.allowance() <= ahead + account.lanes.iter().map(could_start).sum::<usize>()
     }
 
     /// How many jobs for any worker need a permit of this limit, as far as their tenants may start any.
