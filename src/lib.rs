@@ -48,6 +48,7 @@
 //! | Cargo feature | Adds |
 //! |---|---|
 //! | `actix-web` | [`JobError`] and [`Refused`] are response errors, for `?` in a handler |
+//! | `dashboard` | `Dashboard`: a live web page of pools, for an actix-web app |
 //! | `tower` | a [`Pool`] is a `tower::Service` |
 //! | `metrics` | `PoolBuilder::metrics` |
 //! | `tracing` | a job runs in its sender's span |
@@ -94,6 +95,8 @@ pub mod nats;
 mod models;
 
 pub use error::{Cause, JobError, Refusal, Refused, SizeError, StartError};
+#[cfg(feature = "dashboard")]
+pub use integration::Dashboard;
 pub use job::{Gathered, JobOptions};
 pub use policy::{
     Backoff, Cooldown, Dispatch, Durations, JobQueue, Lease, Middleware, Order, Overflow, Restart, Retry,
@@ -138,6 +141,9 @@ mod manual {
     #[cfg(all(feature = "actix-web", feature = "metrics", feature = "tower", feature = "tracing"))]
     #[doc = include_str!("../docs/services.md")]
     struct Services;
+    #[cfg(feature = "dashboard")]
+    #[doc = include_str!("../docs/inside.md")]
+    struct Inside;
     #[cfg(feature = "nats")]
     #[doc = include_str!("../docs/cluster.md")]
     struct Cluster;

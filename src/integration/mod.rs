@@ -3,7 +3,12 @@
 
 #[cfg(feature = "actix-web")]
 mod actix_web;
+#[cfg(feature = "dashboard")]
+mod dashboard;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(feature = "tower")]
 mod tower;
+
+#[cfg(feature = "dashboard")]
+pub use dashboard::Dashboard;

@@ -15,4 +15,6 @@ pub use snapshot::{Incident, Snapshot, TenantStats, WaitCause, WaitingJobs, Work
 pub use stats::{CategoryStats, PoolState, Stats};
 
 pub(crate) use dead_letter::Erased;
+#[cfg(feature = "dashboard")]
+pub(crate) use snapshot::words::{clip, short_type};
 pub(crate) use snapshot::{Concern, Staffing};

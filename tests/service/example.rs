@@ -13,6 +13,7 @@ use crate::support::watched;
 pub fn build(example: &str) -> PathBuf {
     let features = [
         ("actix-web", cfg!(feature = "actix-web")),
+        ("dashboard", cfg!(feature = "dashboard")),
         ("metrics", cfg!(feature = "metrics")),
         ("nats", cfg!(feature = "nats")),
         ("tower", cfg!(feature = "tower")),

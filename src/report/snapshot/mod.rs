@@ -2,7 +2,7 @@
 
 mod diagnosis;
 mod text;
-mod words;
+pub(super) mod words;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -4,7 +4,6 @@ use std::fmt::{self, Write};
 
 use super::words::{counted, escaped, short_type, span};
 use super::{Incident, Snapshot, WorkerInfo};
-use crate::error::JobError;
 use crate::report::JobInfo;
 
 /// No worker is listed beyond this length of the whole.
@@ -94,11 +93,7 @@ fn worker_line(worker: &WorkerInfo) -> String {
     let line = format!("worker {id}{thread}: {}, mailbox {mailbox}, restarts {restarts}", state.word());
     let Some(job) = &worker.job else { return line };
     let progress = (job.progress > 0.0).then(|| format!(", {:.0}% done", job.progress * 100.0));
-    let interrupted = match worker.interrupted {
-        Some(JobError::TimedOut) => ", timed out",
-        Some(_) => ", cancelled",
-        None => "",
-    };
+    let interrupted = worker.interruption().map(|how| format!(", {how}")).unwrap_or_default();
     let verb = if worker.blocked { "blocked in" } else { "running" };
     format!(
         "{line}; {verb} {} for {}{}{interrupted}",

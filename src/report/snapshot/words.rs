@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::{WaitCause, WorkerState};
+use super::{WaitCause, WorkerInfo, WorkerState};
+use crate::error::JobError;
 use crate::report::PoolState;
 
 const ELLIPSIS: char = '…';
@@ -75,6 +76,14 @@ impl WorkerState {
             Self::Stuck => "stuck",
             Self::Retiring => "retiring",
         }
+    }
+}
+
+impl WorkerInfo {
+    pub(crate) fn interruption(&self) -> Option<&'static str> {
+        self.interrupted
+            .as_ref()
+            .map(|error| if *error == JobError::TimedOut { "timed out" } else { "cancelled" })
     }
 }
 
