@@ -107,7 +107,7 @@ async fn keep_busy(billing: Pool<Clerk>, mail: Pool<Clerk>) {
                 .category("exports")
                 .do_send();
         }
-        if tick % 600 == 400 {
+        if tick % 600 == 100 {
             billing
                 .job(MonthlyInvoice)
                 .id(format!("invoice-{tick}"))

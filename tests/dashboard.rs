@@ -135,6 +135,11 @@ fn the_json_has_each_pools_snapshot() {
             );
         }
         assert_eq!(data(&dashboard, "json=queues").await.get("pools"), None);
+
+        first.do_send(Echo(2));
+        assert_eq!(data(&dashboard, "json").await["pools"][0]["concern"], "none");
+        tokio::time::sleep(10 * SECOND).await;
+        assert_eq!(data(&dashboard, "json").await["pools"][0]["concern"], "pressure");
     });
 }
 

@@ -11,7 +11,7 @@ use std::thread::{self, JoinHandle};
 use actix::System;
 use actix_pool::{Dashboard, Pool};
 use actix_web::dev::ServerHandle;
-use actix_web::{App, HttpServer, web};
+use actix_web::{App, HttpServer, Scope, guard, web};
 use futures::executor::block_on;
 use serde_json::json;
 
@@ -30,9 +30,13 @@ struct Server {
 
 impl Server {
     fn start(dashboard: Dashboard) -> Self {
+        Self::of(move |scope| scope.service(dashboard.clone()))
+    }
+
+    fn of(mount: impl Fn(Scope) -> Scope + Clone + Send + 'static) -> Self {
         let (started, start) = mpsc::channel();
         let serve = async move || {
-            let app = move || App::new().service(web::scope("/admin/pools").service(dashboard.clone()));
+            let app = move || App::new().service(mount(web::scope("/admin/pools")));
             let server =
                 HttpServer::new(app).workers(1).disable_signals().bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
             let (page, server) = (format!("http://{}/admin/pools", server.addrs()[0]), server.run());
@@ -183,4 +187,33 @@ fn it_fits_a_phone_whatever_the_names_and_follows_the_colour_scheme() {
     });
     assert!(reds[0] > 200 && reds[1] < 50, "{reds:?}");
     gate.open();
+}
+
+#[test]
+fn a_queue_shows_its_counts_and_dead_letters_or_why_it_cannot_be_read() {
+    let letter = json!({
+        "sequence": 9, "ago_ms": 5000, "failure": "failed", "reason": "<u>why</u>", "deliveries": 3,
+        "id": "order-1", "tenant": null,
+    });
+    let data = json!({ "queues": [
+        { "name": "mail", "ready": 1200, "active": 3, "delayed": 4, "dead": 5, "oldest_ms": 61_000, "dead_letters": [letter] },
+        { "name": "far", "error": "no responders" },
+    ]});
+    // The queues' JSON is stood in for, so that this needs no broker.
+    let server = Server::of(move |scope| {
+        let (data, is_for_queues) =
+            (data.clone(), guard::fn_guard(|asked| asked.head().uri.query() == Some("json=queues")));
+        let queues =
+            web::resource("").guard(is_for_queues).to(move || std::future::ready(web::Json(data.clone())));
+        scope.service(queues).service(Dashboard::new())
+    });
+    let browser = Browser::open(&server.page);
+    for count in
+        [["Ready", "1,200"], ["backing off", "3"], ["Delayed", "4"], ["Dead", "5"], ["Oldest", "61 s"]]
+    {
+        browser.sees(".counts div", &count);
+    }
+    browser.sees("#queue-0 li", &["#9", "order-1", "delivery 3", "5.0 s ago", "<u>why</u>"]);
+    browser.sees("#queue-1", &["far", "The queue cannot be read: no responders"]);
+    assert_eq!(browser.complaints(), json!([]));
 }

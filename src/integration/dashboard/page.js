@@ -110,7 +110,7 @@ const CHARTS = [
 
 function roundUp(value) {
   const unit = 10 ** Math.floor(Math.log10(Math.max(value, 1)));
-  return [1, 2, 3, 4, 5, 6, 8, 10].map((step) => step * unit).find((top) => top >= value);
+  return [1, 1.5, 2, 3, 4, 5, 6, 8, 10].map((step) => step * unit).find((top) => top >= value);
 }
 
 // Splits a line wherever the page was not looking.
@@ -370,7 +370,7 @@ async function ask(list) {
   if (!response) throw new Error("The server does not answer.");
   if (!response.ok) throw new Error(`The server answers with status ${response.status}.`);
   const data = await response.json().catch(() => null);
-  if (!Array.isArray(data?.[list])) throw new Error("The server answers with something else than pools.");
+  if (!Array.isArray(data?.[list])) throw new Error("The server answers with something other than pools.");
   return data;
 }
 

@@ -11,11 +11,14 @@ use crate::report::PoolState;
 /// A job that has run for this long is worth naming.
 const LONG: Duration = Duration::from_secs(1);
 
+/// A pool in which no job has begun for this long, although some are ready, is at a standstill.
+const STANDSTILL: Duration = Duration::from_secs(10);
+
 /// How much a pool needs somebody to look at it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Concern {
     None,
-    /// It holds jobs back or turns them away, as it was told to.
+    /// It holds jobs back, turns them away, or has no worker for them.
     Pressure,
     /// Workers or jobs are failing.
     Trouble,
@@ -60,9 +63,15 @@ impl Snapshot {
         let failed = closed_by.is_some_and(|cause| cause != Cause::Requested);
         let is_unwell =
             stats.stuck > 0 || staffing.failing > 0 || stats.breaker_open || self.overdue().count() > 0;
+        let has_ready_jobs = self.waiting.iter().any(|group| group.cause == WaitCause::Ready);
+        let stands_still = has_ready_jobs && stats.busy == stats.workers && staffing.shortest >= STANDSTILL;
         if failed || is_unwell {
             Concern::Trouble
-        } else if stats.overloaded || stats.senders_waiting > 0 || self.state != PoolState::Open {
+        } else if stands_still
+            || stats.overloaded
+            || stats.senders_waiting > 0
+            || self.state != PoolState::Open
+        {
             Concern::Pressure
         } else {
             Concern::None
@@ -112,6 +121,9 @@ impl Snapshot {
             }
         };
         match culprit.or(self.workers.first().filter(|worker| ran(worker) >= LONG)) {
+            Some(worker) if stats.stuck == 1 && worker.state == WorkerState::Stuck => {
+                format!("{counts}: worker {} has been {}", worker.id, activity(worker))
+            }
             Some(worker) => format!("{counts}, and worker {} has been {}", worker.id, activity(worker)),
             None => counts,
         }
