@@ -76,11 +76,11 @@ fn a_plain_job_is_named_and_timed_on_the_pools_clock() {
 #[test]
 fn a_plain_job_is_not_charged_with_the_time_of_the_one_before_it() {
     run(async || {
+        let mut not_before = Instant::now();
         let pool = started(builder().workers(1)).await;
         let gates = [(); 4].map(|()| Gate::new());
         pool.pause();
         gates.iter().for_each(|gate| pool.do_send(Block(gate.clone())));
-        let mut not_before = Instant::now();
         pool.resume();
         let job = || pool.snapshot().workers[0].job.clone().unwrap();
         for (number, gate) in (1..).zip(&gates) {

@@ -120,7 +120,7 @@ fn guarded_response() -> HttpResponseBuilder {
     response
         .insert_header((header::CONTENT_SECURITY_POLICY, POLICY))
         .insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
-        .insert_header((header::CROSS_ORIGIN_RESOURCE_POLICY, "same-origin"))
+        .insert_header(("cross-origin-resource-policy", "same-origin"))
         .insert_header((header::CACHE_CONTROL, "no-store"));
     response
 }
@@ -140,7 +140,10 @@ impl HttpServiceFactory for Dashboard {
             let dashboard = Arc::clone(&dashboard);
             async move { dashboard.answer(request.query_string()).await }
         };
-        web::resource(["", "/"]).get(answer.clone()).head(answer).register(config);
+        web::resource(["", "/"])
+            .route(web::get().to(answer.clone()))
+            .route(web::head().to(answer))
+            .register(config);
     }
 }
 
