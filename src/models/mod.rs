@@ -9,6 +9,7 @@
 mod attempts;
 mod cancel;
 mod capacity;
+mod gather;
 mod retire;
 mod rig;
 mod shutdown;

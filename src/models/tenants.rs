@@ -11,7 +11,7 @@ fn of_tenant() -> RawOptions {
     options
 }
 
-/// Detects: a last look that trusts the hint that the fair queue is empty, and takes no lock.
+/// Detects: a sender that leaves its job among the arrivals, and claims no worker.
 #[test]
 fn a_tenants_job_wakes_a_parking_worker() {
     explore(3, || {

@@ -8,7 +8,7 @@ use actix::{Actor, Context, Handler, Message};
 
 use crate::engine::{Engine, Started, WorkerHandle};
 use crate::error::JobError;
-use crate::job::{ActorRef, SpareBoxes};
+use crate::job::{ActorRef, Gathered, SpareBoxes};
 use crate::sync::{AcqRel, AtomicBool};
 
 /// Notes its jobs, and touches nothing that loom sees.
@@ -26,6 +26,13 @@ impl Handler<Note> for Scribe {
     type Result = ();
     fn handle(&mut self, Note(name): Note, _: &mut Context<Self>) {
         self.0.push(name);
+    }
+}
+
+impl Handler<Gathered<Note>> for Scribe {
+    type Result = Vec<()>;
+    fn handle(&mut self, Gathered(notes): Gathered<Note>, ctx: &mut Context<Self>) -> Vec<()> {
+        notes.into_iter().map(|note| self.handle(note, ctx)).collect()
     }
 }
 
@@ -93,13 +100,29 @@ impl Worker {
     /// Runs one job, or takes one step towards parking. Says whether to go on.
     fn step(&mut self) -> bool {
         let idle = self.handle.is_idle();
-        let Some(job) = self.engine.jobs.start_next(&mut self.handle, idle) else { return self.rest(idle) };
+        let Some(mut job) = self.engine.jobs.start_next(&mut self.handle, idle) else {
+            return self.rest(idle);
+        };
+        let joined = match &mut job {
+            Started::Record(first) => self.engine.jobs.gather(&self.handle, first, usize::MAX),
+            Started::Plain { .. } => Vec::new(),
+        };
         if std::mem::take(&mut self.was_idle) {
             self.engine.jobs.stop_idling(&self.handle);
         }
         self.is_busy = self.gets_stuck;
         if !self.is_busy {
-            self.handle(job);
+            let is_in_call = matches!(&job, Started::Record(first) if first.is_in_call);
+            // As an async call is dropped, with all its jobs.
+            let is_dropped = is_in_call && self.handle.is_interrupted();
+            for job in std::iter::once(job).chain(joined.into_iter().map(Started::Record)) {
+                self.fails_next |= is_dropped;
+                self.handle(job);
+            }
+            if is_in_call {
+                self.fails_next = false;
+                self.engine.jobs.end_call(&self.handle);
+            }
         }
         true
     }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::future::{pending, ready};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use actix::{Handler, MailboxError};
 use actix_pool::{
@@ -13,6 +14,7 @@ use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 
 use crate::history::{Job, MOST_WORKERS, Options, Settings, Stage, Verb};
+use crate::hooks::{OddQueue, Witness};
 use crate::journal::{Answer, Audience, Notice};
 use crate::support::BOOM;
 use crate::worker::{Cast, Performer, Task, World};
@@ -47,6 +49,8 @@ pub fn builder<W: Cast>(settings: Settings, world: &World) -> PoolBuilder<W> {
     let factory = move |id: usize| {
         let build = count_build(&mut builds.lock().unwrap(), id);
         assert!(settings.failed_starts.is_none_or(|every| !build.is_multiple_of(every)), "{BOOM}");
+        let builds = builds.lock().unwrap().len();
+        assert!(settings.lasting_failure.is_none_or(|good| builds <= good), "{BOOM}");
         // A pool that churns would keep the paused clock from jumping, and the test from ending.
         match settings.stage == Stage::PausedClock && for_workers.journal.lock().note_build() {
             true => pending().left_future(),
@@ -54,7 +58,7 @@ pub fn builder<W: Cast>(settings: Settings, world: &World) -> PoolBuilder<W> {
         }
     };
     let restart = Restart::default()
-        .start_attempts(usize::MAX)
+        .start_attempts(if settings.lasting_failure.is_some() { 2 } else { usize::MAX })
         .start_backoff(Backoff::fixed(settings.stage.time(1)))
         .crash_backoff(Backoff::fixed(time(settings.crash_backoff).unwrap_or_default()));
     let mut builder = PoolSupervisor::async_builder(factory)
@@ -89,6 +93,23 @@ pub fn builder<W: Cast>(settings: Settings, world: &World) -> PoolBuilder<W> {
     });
     builder =
         with(builder, settings.gather, |it, (most, wait)| it.gather_within(most, settings.stage.time(wait)));
+    builder = with(builder, time(settings.scaler), |it, period| {
+        it.scaler(Scaler::new(period, |stats| 1 + stats.accepted as usize % MOST_WORKERS))
+    });
+    builder = with(builder, time(settings.middleware), |it, rest| {
+        it.middleware(Witness(world.journal.clone(), rest))
+    });
+    builder = with(builder, settings.own_queue.then(OddQueue::default), PoolBuilder::queue);
+    builder = with(builder, settings.router.then(AtomicUsize::default), |it, turns| {
+        it.router(move |_, workers| {
+            Some(workers.get(turns.fetch_add(1, Ordering::Relaxed) % MOST_WORKERS)?.id)
+        })
+    });
+    builder =
+        with(builder, settings.stuck, |it, most| it.stuck_after(settings.stage.time(3)).replace_stuck(most));
+    if settings.hosted == Some(true) {
+        builder = builder.outlive_system();
+    }
     if settings.adaptive {
         builder = builder.bounds(0..=MOST_WORKERS).scaler(Scaler::adaptive());
     }
@@ -105,12 +126,21 @@ fn job_options<R: Clone + 'static>(options: Options, index: usize, world: &World
     if options.tracked {
         set = set.id(index).on_end(move |_| journal.lock().jobs[index].ends += 1);
     }
-    set = with(set, options.key, JobOptions::key);
+    let tenant = options.tenant.map(|tenant| tenant.to_string());
+    if options.by_functions {
+        set = with(set, options.key, |it, key| it.key_by(move |_| key));
+        set = with(set, tenant, |it, tenant| it.tenant_by(move |_| tenant.clone())).retry_if(|_, _| true);
+    } else {
+        set = with(with(set, options.key, JobOptions::key), tenant, JobOptions::tenant);
+    }
+    set = with(set, options.room_timeout.map(time), JobOptions::room_timeout);
+    set = with(set, options.cancel_on.map(time), |it, time| it.cancel_on(tokio::time::sleep(time)));
+    set = with(set, options.fail_on_err.then_some(()), |it, ()| it.fail_on_err());
+    set = with(set, options.stops_pool.then_some(()), |it, ()| it.stop_on_failure());
     set = with(set, options.limited.then_some(LIMITED), JobOptions::category);
     set = with(set, options.timeout.map(time), JobOptions::timeout);
     set = with(set, options.deadline.map(time), JobOptions::deadline);
     set = with(set, options.delay.map(time), JobOptions::delay);
-    set = with(set, options.tenant.map(|tenant| tenant.to_string()), JobOptions::tenant);
     set = with(set, options.retry_after.map(time), |it, delay| {
         it.retry_after(move |failure| failure.ok().map(|_| delay))
     });
@@ -174,7 +204,7 @@ pub async fn hear(world: &World, index: usize, held: Held) {
     let accepted = !matches!(outcome, Err(JobError::Refused(_)));
     (entry.accepted, entry.answer) = (Some(accepted), outcome.clone().ok());
     let error = match outcome {
-        Ok(Err(_)) if entry.job.options().retry.is_some() => Some(JobError::Failed),
+        Ok(Err(_)) if entry.job.options().counts_errors() => Some(JobError::Failed),
         outcome => outcome.err(),
     };
     if accepted {

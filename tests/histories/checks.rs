@@ -21,6 +21,7 @@ pub fn check(played: &Played) -> Verdict {
     keys_kept_their_order(played)?;
     no_job_started_out_of_time(played)?;
     the_counts_add_up(played)?;
+    middleware_saw_every_attempt(played)?;
     prop_assert_eq!((played.workers_left, played.messages_left), (0, 0), "workers and messages not dropped");
     Ok(())
 }
@@ -41,6 +42,7 @@ fn shared_a_call_with(played: &Played, index: usize, crash: Fault) -> bool {
 }
 
 fn every_accepted_job_ended_once(played: &Played) -> Verdict {
+    let (chores, mut unknown) = (&played.journal.chores, 0);
     for number in 1..=played.report.stats.accepted {
         let mut notices: Vec<_> = notices_of(played, number).collect();
         // A stopped job is handed back, and its caller hears of that too.
@@ -51,14 +53,23 @@ fn every_accepted_job_ended_once(played: &Played) -> Verdict {
             notices.pop();
         }
         prop_assert!(notices.len() <= 1, "job {number} ended more than once: {notices:?}");
-        if notices.iter().all(|notice| notice.error.is_none()) {
+        if notices.is_empty() && last_attempt_of(played, number).is_none() {
+            unknown += 1;
+        } else if notices.iter().all(|notice| notice.error.is_none()) {
             let replied = last_attempt_of(played, number).is_some_and(|attempt| {
-                let is_retried = played.journal.jobs[attempt.index].job.options().retry.is_some();
-                attempt.answer.is_some_and(|answer| answer.is_ok() || !is_retried)
+                let counts_errors = played.journal.jobs[attempt.index].job.options().counts_errors();
+                attempt.answer.is_some_and(|answer| answer.is_ok() || !counts_errors)
             });
             prop_assert!(replied, "job {number} neither replied nor failed");
         }
     }
+    prop_assert_eq!(unknown, chores.outcomes.len() - chores.refused(), "jobs of which nothing was heard");
+    let replied = chores.outcomes.len() - chores.count(|_| true);
+    let stopped_half_way = chores.count(|error| matches!(error, JobError::TimedOut | JobError::Cancelled));
+    prop_assert!(
+        (replied..=replied + stopped_half_way).contains(&chores.ran) && !chores.out_of_order,
+        "{chores:?}"
+    );
     Ok(())
 }
 
@@ -77,11 +88,12 @@ fn every_failure_had_a_cause(played: &Played) -> Verdict {
             match error {
                 JobError::Panicked(panic) => panic == BOOM && in_its_call(Fault::Panic),
                 JobError::WorkerStopped => in_its_call(Fault::Stop),
-                JobError::Failed => fault == Some(Fault::Err) && options.retry.is_some(),
+                JobError::Failed => fault == Some(Fault::Err) && options.counts_errors(),
                 JobError::TimedOut => options.timeout.or(options.deadline).or(settings.job_timeout).is_some(),
                 JobError::Expired => options.deadline.is_some(),
                 JobError::Cancelled => entry.given_up || journal.aborted,
                 JobError::Dropped => settings.overflow == Overflow::DropOldest,
+                JobError::StartFailed(_) => settings.lasting_failure.is_some(),
                 JobError::Shed => settings.shed_after.is_some(),
                 JobError::Stopped(_) => journal.stopped,
                 JobError::Refused(_) => notice.number == 0,
@@ -210,17 +222,35 @@ fn no_job_started_out_of_time(played: &Played) -> Verdict {
     Ok(())
 }
 
+fn middleware_saw_every_attempt(played: &Played) -> Verdict {
+    let journal = &played.journal;
+    for number in (1..=played.report.stats.accepted).filter(|_| played.settings.middleware.is_some()) {
+        let ran = journal.attempts.iter().filter(|attempt| attempt.number == number).count();
+        let [before, after] = [&journal.seen_before, &journal.seen_after]
+            .map(|seen| seen.iter().filter(|seen| **seen == number).count());
+        prop_assert!(
+            ran <= before && before <= after,
+            "job {number}: {before} before, {ran} runs, {after} after"
+        );
+    }
+    Ok(())
+}
+
 fn the_counts_add_up(played: &Played) -> Verdict {
     let Played { journal, report, .. } = played;
     let stats = report.stats;
     let has_failed = |number: &u64| notices_of(played, *number).any(|notice| notice.error.is_some());
-    let failed = (1..=stats.accepted).filter(has_failed).count() as u64;
-    prop_assert_eq!((stats.waiting, stats.running, stats.workers, report.abandoned), (0, 0, 0, 0));
+    let chores = &journal.chores;
+    let failed =
+        ((1..=stats.accepted).filter(has_failed).count() + chores.count(|_| true) - chores.refused()) as u64;
+    prop_assert_eq!((stats.waiting, stats.running), (0, 0));
+    prop_assert!(journal.lost_system || (stats.workers, report.abandoned) == (0, 0), "{report:?}");
     prop_assert_eq!(
         (stats.ended, stats.failed, stats.succeeded),
         (stats.accepted, failed, stats.accepted - failed)
     );
-    let shed = journal.notices.iter().filter(|notice| notice.error == Some(JobError::Shed)).count() as u64;
+    let shed = journal.notices.iter().filter(|notice| notice.error == Some(JobError::Shed)).count();
+    let shed = (shed + chores.count(|error| *error == JobError::Shed)) as u64;
     prop_assert!((shed..=shed + stats.refused).contains(&stats.shed), "{shed} were shed: {stats:?}");
     prop_assert!(!stats.overloaded && (stats.tenants == 0 || played.settings.shares.is_some()), "{stats:?}");
     prop_assert!(journal.aborted || report.cancelled == 0, "jobs were cancelled without an abort");
@@ -228,7 +258,8 @@ fn the_counts_add_up(played: &Played) -> Verdict {
     prop_assert!(numbers.all(|number| (1..=stats.accepted).contains(&number)), "a job ran uncounted");
 
     let unseen = journal.may_be_unseen();
-    let (offered, counted) = (journal.jobs.len(), (stats.accepted + stats.refused) as usize);
+    let (offered, counted) =
+        (journal.jobs.len() + chores.outcomes.len(), (stats.accepted + stats.refused) as usize);
     prop_assert!((offered - unseen..=offered).contains(&counted), "{offered} were offered: {stats:?}");
     Ok(())
 }

@@ -9,7 +9,7 @@ use crate::support::MS;
 
 /// Whether a job that nothing holds would start at once.
 pub fn a_worker_is_free<W>(pool: &Pool<W>, settings: Settings, journal: &Journal) -> bool {
-    let last_start = journal.attempts.last().map(|attempt| attempt.began);
+    let last_start = journal.attempts.last().map(|attempt| attempt.began).max(journal.chores.last_start);
     let next_turn =
         journal.rate_limit.zip(last_start).map(|(ticks, last)| last + settings.stage.time(ticks) + MS);
     settings.steal
@@ -47,9 +47,9 @@ pub fn one_that_waits<W>(pool: &Pool<W>, settings: Settings, journal: &Journal) 
             }
             _ => true,
         };
-        // It is not known since when it has waited for more.
-        let may_wait_for_more =
-            entry.job.is_gathered(&settings) && settings.gather.is_some_and(|(_, wait)| wait > 0);
+        // It is not known since when it has waited for more, nor for which worker.
+        let may_wait_for_more = entry.job.is_gathered(&settings)
+            && settings.gather.is_some_and(|(_, wait)| wait > 0 || settings.router);
         job.state == JobState::Waiting
             && !may_wait_for_more
             && is_within_share

@@ -70,6 +70,18 @@ pub struct Settings {
     pub gather: Option<(usize, Ticks)>,
     /// The workers are `Stateful`, and not actors.
     pub stateful: bool,
+    /// A scaler of the user's asks for another size every so often. Only where nothing else sizes the pool.
+    pub scaler: Option<Ticks>,
+    pub router: bool,
+    pub own_queue: bool,
+    /// For how long it has a worker rest after each job.
+    pub middleware: Option<Ticks>,
+    /// How many stuck workers are replaced. Only on threads.
+    pub stuck: Option<usize>,
+    /// The pool is started in a `System` that a step may stop, and whether it outlives that. Only on threads.
+    pub hosted: Option<bool>,
+    /// After so many calls, the factory always panics, and the pool gives up.
+    pub lasting_failure: Option<usize>,
     pub max_jobs: Option<usize>,
     pub max_lifetime: Option<Ticks>,
     pub crash_backoff: Option<Ticks>,
@@ -82,6 +94,9 @@ pub enum Step {
     Send(Job),
     /// So many plain jobs, from another thread if the stage has threads.
     Burst(usize),
+    Chores(Way, usize),
+    /// Stops the `System` that the pool was started in, if that is not the player's.
+    StopSystem,
     /// Cancels a job whose future is held, counting back from the latest.
     Cancel(usize),
     /// Drops such a future.
@@ -112,6 +127,13 @@ pub enum Step {
     /// Settles, and waits until an elastic pool has shrunk to nothing.
     Rest,
     Shutdown(Shutdown),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Way {
+    Broadcast,
+    Map,
+    Batch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -184,12 +206,25 @@ pub struct Options {
     pub timeout: Option<Ticks>,
     pub deadline: Option<Ticks>,
     pub delay: Option<Ticks>,
+    pub room_timeout: Option<Ticks>,
+    /// When its signal comes.
+    pub cancel_on: Option<Ticks>,
+    pub fail_on_err: bool,
+    pub stops_pool: bool,
+    /// Functions give its key and its tenant, and allow its retries.
+    pub by_functions: bool,
+}
+
+impl Options {
+    pub fn counts_errors(&self) -> bool {
+        self.retry.is_some() || self.fail_on_err
+    }
 }
 
 impl Settings {
     /// Whether the pool sets its own size.
     pub fn sizes_itself(&self) -> bool {
-        self.elastic.is_some() || self.adaptive
+        self.elastic.is_some() || self.adaptive || self.scaler.is_some()
     }
 }
 
@@ -277,7 +312,13 @@ prop_compose! {
             prop::bool::weighted(0.1),
         ),
         (gather, stateful) in (weighted(0.3, (1..5usize, prop_oneof![Just(0), 1..4u32])), prop::bool::weighted(0.25)),
+(scaler, router, own_queue, middleware) in
+            (weighted(0.1, 1..5u32), prop::bool::weighted(0.1), prop::bool::weighted(0.08), weighted(0.15, 0..2u32)),
+        (stuck, hosted, lasting_failure) in
+            (weighted(0.15, 0..3usize), weighted(0.2, any::<bool>()), weighted(0.06, 0..6usize)),
     ) -> Settings {
+        let (scaler, shares) = (scaler.filter(|_| elastic.is_none() && !adaptive), shares.filter(|_| !own_queue));
+        let (stuck, hosted) = if stage == Stage::Threads { (stuck, hosted) } else { (None, None) };
         let (shares, adaptive) = (shares.filter(|_| tenants), adaptive && elastic.is_none() && stage == Stage::PausedClock);
 let gather = gather.map(|(most, wait): (usize, Ticks)| (most, shed_after.map_or(wait, |shed| wait.min(shed - 1))));
         let (order, steal) = (if lifo { Order::Lifo } else { Order::Fifo }, !pinned);
@@ -285,30 +326,33 @@ let gather = gather.map(|(most, wait): (usize, Ticks)| (most, shed_after.map_or(
             stage, workers, elastic, threads, dispatch, order, steal, capacity, overflow, room_timeout,
             job_timeout, rate_limit, category_limit, max_jobs, max_lifetime, crash_backoff, failed_starts,
             key_affinity, blocking, tenants, shares, shed_after, breaker, adaptive, gather, stateful,
+            scaler, router, own_queue, middleware, stuck, hosted, lasting_failure,
         }
     }
 }
 
 fn step(stage: Stage) -> impl Strategy<Value = Step> {
     prop_oneof![
-        120 => job().prop_map(Step::Send),
-        20 => (0..5u32).prop_map(Step::Pass),
-        6 => (1..3u32).prop_map(Step::Probe),
-        12 => (0..4usize).prop_map(Step::Cancel),
-        8 => (0..4usize).prop_map(Step::Forget),
-        12 => (0..=MOST_WORKERS, any::<bool>()).prop_map(|(workers, wait)| Step::Resize { workers, wait }),
-        5 => (1..3usize, any::<bool>(), 0..8u32)
-            .prop_map(|(workers, idle, time)| Step::Lease { workers, idle, time }),
-        3 => Just(Step::Dismiss),
-        3 => prop_oneof![3 => 1..12usize, 1 => 40..80usize].prop_map(Step::Burst),
-        2 => (0..5usize).prop_map(Step::SetCapacity),
-        1 => weighted(0.5, 1..3u32).prop_map(Step::SetRate),
-        4 => Just(Step::Pause),
-        6 => Just(Step::Resume),
-        4 => any::<bool>().prop_map(|drain| Step::Settle { drain }),
-        2 => Just(Step::Rest),
-        2 => shutdown(stage).prop_map(Step::Shutdown),
-    ]
+            120 => job().prop_map(Step::Send),
+            20 => (0..5u32).prop_map(Step::Pass),
+            6 => (1..3u32).prop_map(Step::Probe),
+            12 => (0..4usize).prop_map(Step::Cancel),
+            8 => (0..4usize).prop_map(Step::Forget),
+            12 => (0..=MOST_WORKERS, any::<bool>()).prop_map(|(workers, wait)| Step::Resize { workers, wait }),
+            5 => (1..3usize, any::<bool>(), 0..8u32)
+                .prop_map(|(workers, idle, time)| Step::Lease { workers, idle, time }),
+            3 => Just(Step::Dismiss),
+            3 => prop_oneof![3 => 1..12usize, 1 => 40..80usize].prop_map(Step::Burst),
+            2 => (0..5usize).prop_map(Step::SetCapacity),
+            1 => weighted(0.5, 1..3u32).prop_map(Step::SetRate),
+            4 => Just(Step::Pause),
+            6 => Just(Step::Resume),
+            4 => any::<bool>().prop_map(|drain| Step::Settle { drain }),
+            2 => Just(Step::Rest),
+    4 => (select(&[Way::Broadcast, Way::Map, Way::Batch][..]), 1..5usize).prop_map(|(way, count)| Step::Chores(way, count)),
+    3 => Just(Step::StopSystem),
+            2 => shutdown(stage).prop_map(Step::Shutdown),
+        ]
 }
 
 fn shutdown(stage: Stage) -> impl Strategy<Value = Shutdown> {
@@ -346,7 +390,17 @@ prop_compose! {
         delay in weighted(0.15, 1..5u32),
         retry_after in weighted(0.3, 0..6u32),
         tenant in weighted(0.7, 0..3u8),
+(room_timeout, cancel_on, fail_on_err, stops_pool, by_functions) in (
+            weighted(0.05, 0..5u32),
+            weighted(0.05, 0..6u32),
+            prop::bool::weighted(0.1),
+            prop::bool::weighted(0.01),
+            prop::bool::weighted(0.1),
+        ),
     ) -> Options {
-        Options { tracked, priority, key, limited, retry, timeout, deadline, delay, retry_after, tenant }
+        Options {
+            tracked, priority, key, limited, retry, timeout, deadline, delay, retry_after, tenant,
+            room_timeout, cancel_on, fail_on_err, stops_pool, by_functions,
+        }
     }
 }

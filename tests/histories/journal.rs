@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use actix_pool::{JobError, Stats};
 use tokio::time::Instant;
 
+use crate::chores::Chores;
 use crate::history::{Job, Options, Response, Ticks};
 
 /// More workers than any history has a use for at one moment.
@@ -21,6 +22,10 @@ pub struct Journal {
     pub attempts: Vec<Attempt>,
     /// Everything that the pool has said about how an accepted job ended.
     pub notices: Vec<Notice>,
+    pub chores: Chores,
+    /// The numbers of the jobs that middleware was shown.
+    pub seen_before: Vec<u64>,
+    pub seen_after: Vec<u64>,
     /// The most jobs that the calls so far allow to run at once.
     pub ceiling: usize,
     /// The time between two starts, and how often a limit has been set where there was none.
@@ -30,6 +35,7 @@ pub struct Journal {
     pub closed: bool,
     pub stopped: bool,
     pub aborted: bool,
+    pub lost_system: bool,
     /// When the latest worker was built, and how many were built at that very moment.
     builds: Option<(Instant, usize)>,
 }
@@ -89,12 +95,13 @@ pub enum Audience {
 impl Journal {
     /// Enters a job that is about to be offered, and gives its index.
     pub fn offer(&mut self, job: Job, from_outside: bool) -> usize {
+        self.stopped |= job.options().stops_pool;
         self.jobs.push(Entry {
             job,
             sent: Instant::now(),
             late: from_outside && self.closed,
             accepted: None,
-            given_up: false,
+            given_up: job.options().cancel_on.is_some(),
             cancelled: false,
             answer: None,
             ends: 0,
@@ -144,7 +151,8 @@ impl Journal {
     /// How many jobs actix itself may have dropped: those for a stopped address, or for a caller who has gone.
     pub fn may_be_unseen(&self) -> usize {
         let through_addr = self.jobs.iter().filter(|entry| entry.job.verb.is_through_addr());
-        through_addr.filter(|entry| entry.late || entry.given_up).count()
+        let may_stop_itself = self.jobs.iter().any(|entry| entry.job.options().stops_pool);
+        through_addr.filter(|entry| entry.late || entry.given_up || may_stop_itself).count()
     }
 
     /// At least as many as the jobs that wait for something other than a worker.
@@ -161,7 +169,7 @@ impl Journal {
                         || delay.is_some()
                         || entry.job.response == Response::Bulk))
         };
-        self.jobs.iter().filter(is_held).count()
+        self.jobs.iter().filter(is_held).count() + self.chores.outstanding
     }
 
     pub fn attempts_of(&self, index: usize) -> impl Iterator<Item = &Attempt> {

@@ -7,8 +7,11 @@ mod support;
 
 mod calls;
 mod checks;
+mod chores;
 mod could_start;
 mod history;
+mod hooks;
+mod host;
 mod journal;
 mod player;
 mod worker;

@@ -8,8 +8,9 @@ use proptest::prelude::*;
 use crate::calls::{Held, builder, hear, send};
 use crate::could_start::{a_worker_is_free, one_that_waits};
 use crate::history::{History, Job, MOST_WORKERS, Response, Settings, Shutdown, Stage, Step, Verb};
+use crate::host::Host;
 use crate::journal::{Answer, Audience, Journal};
-use crate::support::{Census, HOUR, SECOND};
+use crate::support::{Census, HOUR, SECOND, until};
 use crate::worker::{ByActorFuture, ByFuture, ByValue, Cast, InBulk, Performer, World};
 
 /// What is left when a history has been played.
@@ -30,6 +31,8 @@ struct Player<W> {
     leases: Vec<(usize, Completion<Result<LeaseHandle, actix_pool::SizeError>>)>,
     shutdowns: Vec<Completion<Report>>,
     senders: Vec<JoinHandle<()>>,
+    chores: Vec<tokio::task::JoinHandle<()>>,
+    host: Option<Host>,
     /// The size that was last asked for.
     size: usize,
     /// The most regular workers that may still have a job.
@@ -68,10 +71,19 @@ async fn in_time<T>(stage: Stage, future: impl Future<Output = T>) -> Option<T> 
 
 impl<W: Cast> Player<W> {
     fn new(settings: Settings, world: &World) -> Self {
+        let (host, pool) = match settings.hosted {
+            None => (None, builder(settings, world).start().unwrap()),
+            Some(_) => {
+                let (host, pool) = Host::start(builder(settings, world));
+                (Some(host), pool)
+            }
+        };
         let mut player = Self {
             settings,
             world: world.clone(),
-            pool: builder(settings, world).start().unwrap(),
+            pool,
+            host,
+            chores: Vec::new(),
             held: Vec::new(),
             leases: Vec::new(),
             shutdowns: Vec::new(),
@@ -89,7 +101,8 @@ impl<W: Cast> Player<W> {
         self.regular = regular;
         let overflow = if let Overflow::Grow(most) = self.settings.overflow { most } else { 0 };
         let leased: usize = self.leases.iter().map(|(workers, _)| workers).sum();
-        self.world.journal.lock().ceiling = regular + overflow + leased + leasing;
+        self.world.journal.lock().ceiling =
+            regular + overflow + leased + leasing + self.settings.stuck.unwrap_or(0);
     }
 
     async fn take(&mut self, step: Step) -> Result<(), TestCaseError> {
@@ -102,6 +115,10 @@ impl<W: Cast> Player<W> {
                 Response::ActorFuture => send::<ByActorFuture, W>(&self.pool, &self.world, job),
             }),
             Step::Burst(jobs) => self.burst(jobs),
+            Step::Chores(way, count) => {
+                self.chores.push(actix::spawn(crate::chores::send(&self.pool, &self.world, way, count)))
+            }
+            Step::StopSystem => self.stop_system().await,
             Step::Cancel(back) => self.cancel(back),
             Step::Forget(back) => drop(self.give_up(back)),
             Step::Resize { workers, wait } => self.resize(workers, wait).await,
@@ -190,6 +207,9 @@ impl<W: Cast> Player<W> {
     async fn pass(&self, ticks: u32) -> Result<(), TestCaseError> {
         let stage = self.settings.stage;
         tokio::time::sleep(stage.time(ticks)).await;
+        let snapshot = self.pool.snapshot();
+        let waiting: usize = snapshot.waiting.iter().map(|group| group.jobs).sum();
+        prop_assert!(stage == Stage::Threads || waiting == snapshot.stats.waiting, "{snapshot}");
         if stage == Stage::Threads {
             return Ok(());
         }
@@ -237,11 +257,16 @@ impl<W: Cast> Player<W> {
         self.pool.resume();
     }
 
-    async fn settle(&mut self, drain: bool) -> Result<(), TestCaseError> {
+    /// Sees to it that jobs can run.
+    async fn revive(&mut self) {
         self.resume();
         if self.size == 0 && self.settings.elastic.is_none() {
             self.resize(1, false).await;
         }
+    }
+
+    async fn settle(&mut self, drain: bool) -> Result<(), TestCaseError> {
+        self.revive().await;
         let accepted = self.pool.stats().accepted;
         if drain { self.pool.drain() } else { self.pool.wait_idle() }.await;
         let stats = self.pool.stats();
@@ -277,9 +302,30 @@ impl<W: Cast> Player<W> {
         journal.aborted |= matches!(how, Shutdown::Abort | Shutdown::CloseWithin(_));
     }
 
+    async fn stop_system(&mut self) {
+        let Some(host) = &mut self.host else { return };
+        host.stop();
+        if self.settings.hosted == Some(false) {
+            self.shutdowns.push(self.pool.closed());
+            self.pool.closed().await;
+            // Nobody is left to join the threads.
+            until(|| self.world.workers.alive() == 0 && self.pool.stats().running == 0).await;
+            let mut journal = self.world.journal.lock();
+            (journal.closed, journal.stopped, journal.aborted, journal.lost_system) =
+                (true, true, true, true);
+        }
+    }
+
     async fn finish(mut self) -> Played {
+        // A stream keeps the pool open.
+        if !self.chores.is_empty() && !self.world.journal.lock().closed {
+            self.revive().await;
+        }
+        for chores in std::mem::take(&mut self.chores) {
+            chores.await.unwrap();
+        }
         self.expect_close();
-        let Self { settings, world, pool, held, shutdowns, senders, .. } = self;
+        let Self { settings, world, pool, held, shutdowns, senders, host: _host, .. } = self;
         senders.into_iter().for_each(|sender| sender.join().unwrap());
         let (closed, last_word) = (pool.closed(), pool.closed());
         drop(pool);

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use actix::prelude::*;
 use actix_pool::{AsyncHandler, DeadLetter, Gathered, JobContext, JobInfo, Pool, Stateful, WorkerContext};
 
+use crate::chores::Chore;
 use crate::history::{Fault, Job, Stage};
 use crate::journal::{Answer, Audience, Notice, SharedJournal};
 use crate::support::{BOOM, Census, Token};
@@ -28,6 +29,10 @@ impl World {
     pub fn note_letter(&self, mut letter: DeadLetter, to: Audience) {
         fn index_of<R: 'static>(letter: &mut DeadLetter) -> Option<usize> {
             letter.take_message::<Task<R>>().map(|task| task.index)
+        }
+        // Its caller hears of it too.
+        if letter.job.message_type == std::any::type_name::<Chore>() && to == Audience::Report {
+            return;
         }
         let index = index_of::<ByValue>(&mut letter)
             .or_else(|| index_of::<ByFuture>(&mut letter))
@@ -70,6 +75,7 @@ pub trait Cast:
     + Handler<Task<ByFuture>>
     + Handler<Task<ByActorFuture>>
     + Handler<Task<InBulk>>
+    + Handler<Chore>
     + Handler<Gathered<Task<InBulk>>>
 {
     fn of(performer: Performer) -> Self;
@@ -93,7 +99,7 @@ impl Cast for Stateful<Performer> {
 pub struct Performer {
     /// An async handler has it.
     is_half_way: bool,
-    world: World,
+    pub world: World,
     _token: Token,
 }
 
