@@ -1,4 +1,5 @@
 //! What very many async workers cost: the time to start, use and end them, their memory at rest, and a snapshot.
+//! Also what very many tenants do.
 //!
 //! `cargo bench --bench scale` compares 10,000 workers with 100,000. A number as an argument sets the
 //! smaller size, and the larger is ten times that. Under `cargo test` the smaller size is 100.
@@ -235,6 +236,20 @@ async fn snapshots(workers: usize) {
     look_at(&format!("{workers} workers are busy"), builder().workers(workers), one_each).await;
 }
 
+/// Shows how the cost of a job grows with the number of tenants among which a worker chooses.
+async fn choices(jobs: usize) {
+    println!("\nµs for each of {jobs} waiting jobs, and that over the cost with 10 tenants");
+    let mut with_few = None;
+    for tenants in [10, jobs / 1000, jobs / 10, jobs].into_iter().filter(|tenants| *tenants >= 10) {
+        let pool = PoolSupervisor::builder(|| Worker).on_current_arbiter().workers(1).start().unwrap();
+        (0..jobs).for_each(|number| pool.job(Brief).tenant((number % tenants).to_string()).do_send());
+        let start = Instant::now();
+        assert_eq!(pool.close().await.stats.succeeded, jobs as u64);
+        let each = start.elapsed().as_secs_f64() * 1e6 / jobs as f64;
+        println!("{tenants:>8} tenants {each:>6.2} {:>6.2}", each / *with_few.get_or_insert(each));
+    }
+}
+
 fn main() {
     let is_benchmark = std::env::args().any(|argument| argument == "--bench");
     let asked = std::env::args().find_map(|argument| argument.parse().ok()).filter(|few| *few > 0);
@@ -242,4 +257,5 @@ fn main() {
     compare("On the current arbiter", PoolBuilder::on_current_arbiter, few);
     compare("On the pool's own threads", |builder| builder, few);
     System::new().block_on(snapshots(few * 10));
+    System::new().block_on(choices(few * 100));
 }
