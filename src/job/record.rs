@@ -117,13 +117,14 @@ pub(crate) struct JobExtras {
     /// Attempts that are over, but whose future, late reply or damaged actor a worker has yet to drop.
     pub(crate) leftovers: u32,
     pub(crate) progress: f64,
+    /// The gates count it among the ready jobs that may share a call.
+    pub(crate) may_join: bool,
     /// Only its first attempt can be in a call with others.
     pub(crate) call: Option<InCall>,
 }
 
 /// A job's part in a call of gathered jobs.
 pub(crate) struct InCall {
-    pub(crate) is_first: bool,
     /// Why it has ended before the call did.
     pub(crate) interruption: Option<JobError>,
 }

@@ -104,3 +104,12 @@ fn settings_that_make_no_sense_are_named() {
         });
     assert_eq!(faults, ["gather", "gather_within"]);
 }
+
+#[test]
+fn an_elastic_pool_grows_by_calls_and_not_by_jobs() {
+    run_paused(async || {
+        let (pool, calls) = store(|pool| pool.gather(20).workers(0).elastic(0..=32)).await;
+        outcomes(&pool, 0..50).await;
+        assert_eq!((pool.stats().workers, sizes(&calls)), (3, vec![20, 20, 10]));
+    });
+}

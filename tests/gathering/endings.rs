@@ -115,3 +115,14 @@ fn middleware_sees_each_job_and_one_that_ends_before_the_handler_is_left_out() {
         assert_eq!(ends.take(), [(2, None), (3, None), (1, Some(JobError::TimedOut))]);
     });
 }
+
+#[test]
+fn the_breaker_counts_a_failed_call_whose_first_job_was_cancelled() {
+    run_paused(async || {
+        let (pool, calls) = store(|pool| pool.gather(9).breaker(1, Backoff::fixed(HOUR))).await;
+        pool.job(Row(0)).id("first").do_send();
+        let reply = pool.send(Row(POISON));
+        calls.reaches(1).await;
+        assert!(pool.cancel("first") && reply.await.is_err() && pool.stats().breaker_open);
+    });
+}

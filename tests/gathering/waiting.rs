@@ -94,3 +94,16 @@ fn a_call_with_room_takes_those_that_wait_for_more_and_any_call_takes_an_urgent_
         assert_eq!(calls.take(), [vec![0, 9, 1], vec![2, 3]]);
     });
 }
+
+#[test]
+fn keyed_jobs_do_not_sit_the_wait_out_in_a_drain_or_a_full_pool() {
+    run_paused(async || {
+        let ((pool, _), start) =
+            (store(|pool| pool.gather_within(99, HOUR).capacity(4)).await, Instant::now());
+        (0..3).for_each(|row| pool.job(Row(row)).key(0).do_send());
+        pool.drain().await;
+        let mut replies = Vec::from_iter((0..16).map(|row| pool.job(Row(row)).key(row).send()));
+        join_all(replies.drain(..8)).await;
+        assert!(start.elapsed() < SECOND);
+    });
+}

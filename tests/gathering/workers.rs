@@ -1,7 +1,12 @@
 //! Every kind of worker gathers, on real threads.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
 use actix::Handler;
-use actix_pool::{AsyncHandler, Gathered, Input, JobContext, JobError, Pool, PoolSupervisor, Stateful};
+use actix_pool::{
+    AsyncHandler, Backoff, Gathered, Input, JobContext, JobError, Pool, PoolSupervisor, Retry, Stateful,
+};
 use futures::future::join_all;
 
 use crate::kit::Row;
@@ -100,5 +105,25 @@ fn under_many_senders_no_caller_gets_anothers_reply() {
         };
         [0, 1, 2, 3].map(sender).into_iter().for_each(|sender| sender.join().unwrap());
         assert_eq!(pool.close().await.stats.succeeded, 8000);
+    });
+}
+
+#[test]
+fn a_breaker_that_opens_while_calls_are_being_filled_closes_again() {
+    run(async || {
+        for _ in 0..8 {
+            let calls = AtomicUsize::new(0);
+            let service = move |Gathered(rows): Gathered<()>| {
+                vec![(calls.fetch_add(1, Ordering::SeqCst) >= 30).then_some(()).ok_or(()); rows.len()]
+            };
+            let backoff = Backoff::fixed(Duration::ZERO);
+            let pool =
+                started(PoolSupervisor::from_fn(service).workers(4).gather(300).breaker(2, backoff)).await;
+            pool.pause();
+            (0..3000).for_each(|_| {
+                pool.job(Input::<(), Result<(), ()>>::new(())).retry(Retry::forever()).do_send()
+            });
+            assert_eq!(pool.close().await.stats.succeeded, 3000);
+        }
     });
 }

@@ -162,3 +162,16 @@ fn a_pause_holds_the_probe_back_too() {
         assert_eq!(log.times(), [10_001; 3]);
     });
 }
+
+#[test]
+fn a_tenant_whose_jobs_always_fail_does_not_keep_the_breaker_open_for_another() {
+    run_paused(async || {
+        let pool =
+            started(builder().on_current_arbiter().workers(1).breaker(1, Backoff::fixed(SECOND))).await;
+        (0..50).for_each(|_| pool.job(Crash).tenant("broken").do_send());
+        let start = Instant::now();
+        sleep(MS).await;
+        pool.job(Count).tenant("sound").send().await.unwrap();
+        assert!(start.elapsed() < 3 * SECOND);
+    });
+}

@@ -14,8 +14,11 @@ const LEAST_REPRIEVE: Duration = Duration::from_millis(100);
 
 impl Control {
     pub(super) fn demand(&self, set: &WorkerSet) -> Demand {
-        let (counts, joined) = (self.status.jobs().read(), self.workers.joined());
-        let mut ready = counts.waiting.saturating_sub(self.gates.held());
+        // Read on both sides, since such jobs may be arriving or starting.
+        let (would_join, counts, joined) =
+            (self.gates.would_join(), self.status.jobs().read(), self.workers.joined());
+        let mut ready =
+            counts.waiting.saturating_sub(self.gates.held() + would_join.max(self.gates.would_join()));
         if self.status.has(flag::PAUSED) {
             ready = 0;
         } else if self.status.is_rate_limited() {

@@ -3,6 +3,7 @@
 //! A job meets the breaker when a worker is about to start it, after every other gate. So none slips past, and the probe
 //! needs nothing more in order to start.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -11,21 +12,34 @@ use super::permits::rank;
 use crate::engine::queues::{Count, Oldest};
 use crate::engine::status::flag;
 use crate::engine::timers::Timer;
-use crate::job::{JobRecord, Phase, TimerKey};
+use crate::job::{JobRecord, Phase, TenantId, TimerKey};
 use crate::policy::{Backoff, Breaker};
 use crate::queue::Rank;
 use crate::report::Event;
 
+/// How many attempts a job has had, and whose it is.
+type Place = ((usize, TenantId), Rank);
+
+fn place(job: &JobRecord, attempts: usize) -> Place {
+    ((attempts, job.options.tenant().id), rank(job))
+}
+
 pub(super) struct BreakerGate {
     breaker: Breaker,
-    /// By how many attempts they have had.
-    held: BTreeMap<(usize, Rank), Arc<JobRecord>>,
+    held: BTreeMap<Place, Arc<JobRecord>>,
+    /// Tenants take turns to probe, so that one whose jobs always fail cannot keep the breaker open.
+    last_to_probe: TenantId,
     timer: Option<TimerKey>,
 }
 
 impl BreakerGate {
     pub(super) fn new((failures, backoff): (usize, Backoff)) -> Self {
-        Self { breaker: Breaker::new(failures, backoff), held: BTreeMap::new(), timer: None }
+        Self {
+            breaker: Breaker::new(failures, backoff),
+            held: BTreeMap::new(),
+            last_to_probe: TenantId::default(),
+            timer: None,
+        }
     }
 
     pub(super) fn held(&self) -> impl ExactSizeIterator<Item = &Arc<JobRecord>> {
@@ -33,7 +47,7 @@ impl BreakerGate {
     }
 
     pub(super) fn count(&self) -> Count {
-        let class = |(attempts, rank): &(usize, Rank)| (*attempts, rank.0);
+        let class = |(group, rank): &Place| (*group, rank.0);
         Count {
             jobs: self.held.len(),
             oldest: Oldest::in_sorted(&self.held, class, |job| (job.number(), Some(job))),
@@ -91,7 +105,7 @@ impl Gates {
         let holds = !gate.breaker.would_pass(state.attempt);
         if holds && state.phase == Phase::Waiting {
             self.set_held(job, &mut state, true);
-            gate.held.insert((state.attempt, rank(job)), Arc::clone(job));
+            gate.held.insert(place(job, state.attempt), Arc::clone(job));
         }
         holds
     }
@@ -99,7 +113,7 @@ impl Gates {
     /// Forgets a job that has ended after so many attempts.
     pub(crate) fn leave_breaker(&self, job: &JobRecord, attempts: usize) {
         self.change_breaker(|gate| {
-            gate.held.remove(&(attempts, rank(job)));
+            gate.held.remove(&place(job, attempts));
             gate.breaker.ended(job.number(), self.config.clock.stamp());
         });
     }
@@ -107,10 +121,17 @@ impl Gates {
     /// A [`Timer::Breaker`] has fired. Gives the job that is to be the probe.
     #[must_use]
     pub(crate) fn call_probe(&self) -> Option<Arc<JobRecord>> {
-        let BreakerGate { breaker, held, timer } = &mut *self.breaker.as_ref()?.lock();
-        let fewest = held.keys().next().map(|(attempts, _)| *attempts);
+        let BreakerGate { breaker, held, last_to_probe, timer } = &mut *self.breaker.as_ref()?.lock();
+        let fewest = held.keys().next().map(|((attempts, _), _)| *attempts);
         let is_wanted = !self.status.has(flag::HALTED) && breaker.call(fewest, self.config.clock.stamp());
-        let (_, probe) = is_wanted.then(|| held.pop_first())??;
+        let fewest = fewest.filter(|_| is_wanted)?;
+        let after_last = held.range(((fewest, *last_to_probe), (Reverse(i32::MIN), u64::MAX))..).next();
+        let next = after_last.map(|(place, _)| *place).filter(|((attempts, _), _)| *attempts == fewest);
+        let (((_, tenant), _), probe) = match next {
+            Some(place) => held.remove_entry(&place)?,
+            None => held.pop_first()?,
+        };
+        *last_to_probe = tenant;
         self.timers.cancel(*timer);
         *timer = self.timers.set_after(breaker.patience(), Timer::Breaker);
         Some(probe)

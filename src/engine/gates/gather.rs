@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::Gates;
 use crate::clock::Nanos;
+use crate::engine::status::{AdmissionWord, flag};
 use crate::engine::timers::Timer;
-use crate::job::JobRecord;
+use crate::job::{JobRecord, Phase, State};
+use crate::sync::SeqCst;
 
 /// It holds fewer jobs than fill a call. One that ends here stays, and counts, until the others go.
 #[derive(Default)]
@@ -30,8 +32,10 @@ impl Gates {
         let settings = &self.config.gatherings[gathering as usize];
         let mut gate = self.gathering[gathering as usize].lock();
         gate.jobs.push_back(Arc::clone(job));
-        // Asked under the lock, which a close takes after it has raised its flag.
-        if gate.jobs.len() >= settings.most || self.status.closed_by().is_some() {
+        // Asked under the lock, which whoever shuts the way in takes next.
+        let way_in_is_shut = self.status.jobs().word().has(AdmissionWord::CLOSED | AdmissionWord::DRAINING)
+            || self.status.has(flag::SENDERS);
+        if gate.jobs.len() >= settings.most || way_in_is_shut {
             return gate.jobs.drain(..).collect();
         }
         if gate.jobs.len() == 1 {
@@ -39,6 +43,20 @@ impl Gates {
             self.keep_timer(&mut gate, gathering);
         }
         Vec::new()
+    }
+
+    /// Follows any change to the phase of a job of a gathered type, or to whether it is held.
+    pub(super) fn count_gatherable(&self, gathering: u32, state: &mut State) {
+        let may_join = state.phase == Phase::Waiting && !state.is_held && state.attempt == 0;
+        if std::mem::replace(&mut state.extras().may_join, may_join) != may_join {
+            self.gatherable[gathering as usize].fetch_add(if may_join { 1 } else { usize::MAX }, SeqCst);
+        }
+    }
+
+    /// How many ready jobs need no worker of their own, if calls are filled.
+    pub(crate) fn would_join(&self) -> usize {
+        let ready = self.gatherable.iter().map(|ready| ready.load(SeqCst));
+        ready.zip(&self.config.gatherings).map(|(ready, of)| ready - ready.div_ceil(of.most)).sum()
     }
 
     fn keep_timer(&self, gate: &mut GatherGate, gathering: u32) {

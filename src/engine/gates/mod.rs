@@ -53,6 +53,8 @@ pub(crate) struct Gates {
     held: CachePadded<AtomicUsize>,
     /// Those of them that have a named tenant: in all, and by tenant. Locked last.
     held_by_tenant: Mutex<(usize, TenantMap<usize>)>,
+    /// For each gathered type, the ready jobs that may share a call.
+    gatherable: Box<[AtomicUsize]>,
     /// Permits of jobs that wait for one worker.
     lent: AtomicUsize,
 }
@@ -96,6 +98,7 @@ impl Gates {
             backing_off: Sleepers::default(),
             affinity: KeyAffinity::default(),
             held: CachePadded::default(),
+            gatherable: config.gatherings.iter().map(|_| AtomicUsize::new(0)).collect(),
             lent: AtomicUsize::new(0),
         })
     }
@@ -122,6 +125,9 @@ impl Gates {
             let step = if held { 1 } else { usize::MAX };
             self.held.fetch_add(step, SeqCst);
             job.options.tenant.as_ref().inspect(|tenant| self.count_for_tenant(tenant.id, step));
+        }
+        if let Some(gathering) = job.options.gathering() {
+            self.count_gatherable(gathering, state);
         }
     }
 

@@ -129,6 +129,9 @@ impl Jobs {
         }
         self.admission.join(job, earliest(timeout, job.options.deadline(clock)));
         self.serve_line();
+        if job.is_offered() {
+            self.stop_waiting_for_more();
+        }
     }
 
     /// Refuses a job that waits for room, and says whether it still did.

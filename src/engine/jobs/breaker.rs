@@ -16,13 +16,15 @@ impl Jobs {
         }
         let failed = outcome.map_or(true, |reply| job.options.is_failure(reply));
         // A call of gathered jobs is one call of the service, however many of them fail.
-        if failed
-            && job.options.gathering().is_some()
-            && job.state.lock().in_call(attempt).is_some_and(|call| !call.is_first)
-        {
+        if failed && job.options.gathering().is_some() && self.has_call_failed_before(job, attempt) {
             return;
         }
         self.gates.note_outcome(job, failed).iter().for_each(|job| self.requeue(job));
+    }
+
+    fn has_call_failed_before(&self, job: &JobRecord, attempt: usize) -> bool {
+        let mut state = job.state.lock();
+        state.in_call(attempt).is_some() && self.workers.slot(state.worker as usize).note_failure_in_call()
     }
 
     /// Says whether a job that has all else it needs may start. If not, it gives up its permit, and is held.

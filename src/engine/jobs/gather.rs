@@ -34,7 +34,7 @@ impl Jobs {
         self.send_on(self.gates.waited_enough(gathering));
     }
 
-    /// No more jobs are to be expected.
+    /// No more jobs can get in.
     pub(super) fn stop_waiting_for_more(&self) {
         for gathering in 0..self.config.gatherings.len() as u32 {
             self.send_on(self.gates.call_early(gathering, usize::MAX, i32::MIN));
@@ -70,7 +70,7 @@ impl Jobs {
         if !state.runs(1) {
             return Vec::new();
         }
-        self.join_call(&worker.slot, &first.job, &mut state, true);
+        self.join_call(&worker.slot, &first.job, &mut state);
         drop(state);
         first.is_in_call = true;
 
@@ -93,22 +93,21 @@ impl Jobs {
     }
 
     fn start_joining(&self, worker: &WorkerHandle, search: &mut Search) -> Option<Attempt> {
-        if self.status.has(flag::BREAKER_OPEN) {
-            return None;
-        }
         // A busy worker must not get in line for a turn.
         let turn = match self.status.is_rate_limited() {
             false => None,
             true => Some(self.queues.take_turn_if_free()?),
         };
-        let mut jobs = std::iter::from_fn(|| self.queues.take_to_join(worker, search));
+        let mut jobs = std::iter::from_fn(|| {
+            (!self.status.has(flag::BREAKER_OPEN)).then(|| self.queues.take_to_join(worker, search))?
+        });
         let started = jobs.find_map(|job| self.start_taken(worker, job, true));
         turn.inspect(|turn| self.queues.end_turn(turn, started.is_some()));
         started
     }
 
-    pub(super) fn join_call(&self, slot: &Slot, job: &Arc<JobRecord>, state: &mut State, is_first: bool) {
-        state.extras().call = Some(InCall { is_first, interruption: None });
+    pub(super) fn join_call(&self, slot: &Slot, job: &Arc<JobRecord>, state: &mut State) {
+        state.extras().call = Some(InCall { interruption: None });
         self.workers.join_call(slot, job);
     }
 

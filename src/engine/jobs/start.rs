@@ -119,8 +119,14 @@ impl Jobs {
         if job.options.rare.is_some() && !self.may_still_start(&job) {
             return None;
         }
-        if self.status.has(flag::BREAKER_OPEN) && !self.pass_breaker(&job) {
-            return None;
+        if self.status.has(flag::BREAKER_OPEN) {
+            // A probe runs alone.
+            if joins {
+                self.requeue(&job);
+            }
+            if joins || !self.pass_breaker(&job) {
+                return None;
+            }
         }
         let began = charge
             .filter(|_| job.options.is_timed && job.options.rare.is_none())
@@ -135,7 +141,7 @@ impl Jobs {
         }
         (state.attempt, state.executing) = (state.attempt + 1, state.executing + 1);
         if joins {
-            self.join_call(&worker.slot, &job, &mut state, false);
+            self.join_call(&worker.slot, &job, &mut state);
         }
         self.count_start(worker, job.number(), state.attempt);
         let start_waiters = self.set_phase(&job, &mut state, Phase::Running, began);

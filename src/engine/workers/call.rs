@@ -15,6 +15,7 @@ pub(super) struct OpenCall {
     jobs: Vec<Arc<JobRecord>>,
     running: usize,
     is_sealed: bool,
+    has_failed: bool,
 }
 
 impl Slot {
@@ -31,6 +32,11 @@ impl Slot {
             call.is_sealed = true;
             call.running == 0
         })
+    }
+
+    /// Says whether a job of the call has failed before.
+    pub(crate) fn note_failure_in_call(&self) -> bool {
+        self.with_call(|call| call.as_mut().is_some_and(|call| std::mem::replace(&mut call.has_failed, true)))
     }
 
     /// Forgets a job that has left before the handler was called.
