@@ -6,7 +6,7 @@ use std::io;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A setting makes no sense, here or on the server.
+    /// A setting makes no sense, here or on the server, or the server is too old for it.
     #[error("invalid setting `{setting}`: {problem}")]
     #[non_exhaustive]
     Invalid {
@@ -49,6 +49,10 @@ impl Error {
     pub(super) fn broker(error: impl std::error::Error + Send + Sync + 'static) -> Self {
         Self::Broker(Box::new(error))
     }
+}
+
+pub(super) fn require(holds: bool, setting: &'static str, problem: &'static str) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(Error::Invalid { setting, problem: problem.to_owned() }) }
 }
 
 /// For `?` in a function that returns [`io::Result`]. [`io::Error::downcast`] gives the error back.

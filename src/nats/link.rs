@@ -8,52 +8,47 @@
 //! 2. From its arrival to its verdict a job is *held*: the link tells the server that it is in progress.
 //! 3. On `Close`, the link first gives up its inbox, so that what it gives back cannot return to it.
 //! 4. When the source hangs up, the link finishes its errands, and makes sure that the server has heard.
+//!
+//! For as long as it lives, a second task [watches](watch) over the queue and moves the jobs that fall due.
 
-use std::collections::HashMap;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use async_nats::jetstream::AckKind;
-use async_nats::{Message, StatusCode, Subject, Subscriber};
-use futures::future::{BoxFuture, Either, select};
+use async_nats::{Message, Subscriber};
+use futures::future::{BoxFuture, Either, join, select};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::broker::{Broker, LONGEST};
-use super::note::{Note, needs_review};
+use super::broker::Broker;
+use super::delayed::move_due_jobs;
+use super::headers::is_stripped;
+use super::held::{Due, Held};
+use super::note::Note;
+use super::pull::{Doubt, Puller};
+use super::settings::{Consumer, LONGEST};
+use super::tag::{Key, Tag};
 use super::verdict::{Delivery, Errand, Verdict};
-use super::wire::{Key, Packet, Tag, reply_token};
-use crate::clock::{Alarm, later};
+use super::watch::watch;
+use super::wire::{Packet, reply_token};
+use crate::clock::Alarm;
 use crate::policy::Retry;
-
-/// How long a pull waits on the server. One that is unanswered for twice as long is taken as lost.
-///
-/// It is out of step with round delays, such as [`RESPITE`](super::verdict::RESPITE), because a job's
-/// delay and the next pull begin together. If a job falls due just as the only pull expires,
-/// nats-server 2.9 puts it off for a whole `ack_wait`, and sends its latest job again as if it were new.
-const PULL_EXPIRY: Duration = Duration::from_millis(1700);
 
 /// How long a closing link waits for each answer of the server.
 const ANSWER_WAIT: Duration = Duration::from_secs(1);
 
-/// The pause after a pull that could not be made.
-const PULL_PAUSE: Duration = Duration::from_millis(250);
-
-/// The most jobs in one pull.
-const LARGEST_PULL: usize = 1024;
-
-/// How the server ends a pull that has too few bytes left for the next job.
-const OUT_OF_BYTES: &str = "Message Size Exceeds MaxBytes";
-
 /// No fetch is reported done while so many errands are open, so that bad jobs cannot pile up here.
 const MOST_ERRANDS: usize = 256;
+
+/// Nor while so many ended jobs wait to be acknowledged.
+const MOST_UNACKNOWLEDGED: usize = 4096;
 
 /// How long a link whose source has hung up waits for a server that does not answer.
 const LAST_WAIT: Duration = Duration::from_secs(5);
@@ -92,9 +87,15 @@ impl Line {
         let (orders, order_inbox) = unbounded_channel();
         let (arrival_outbox, arrivals) = unbounded_channel();
         let (_alive, hung_up) = oneshot::channel();
-        let link = Link::run(Arc::clone(broker), retry, order_inbox, arrival_outbox);
+        let (doubt, (link_lives, link_ended)) = (Arc::new(Notify::new()), oneshot::channel::<()>());
+        let link = Link::run(Arc::clone(broker), retry, order_inbox, arrival_outbox, Arc::clone(&doubt));
+        let own = Arc::clone(broker);
+        broker.runtime.spawn(async move {
+            select(link_ended, pin!(join(watch(&own, &doubt), move_due_jobs(&own)))).await;
+        });
         let own = Arc::clone(broker);
         let task = broker.runtime.spawn(async move {
+            let _link_lives = link_lives;
             if let Either::Right(_) = select(pin!(link), pin!(hung_up.then(|_| sleep(LAST_WAIT)))).await {
                 own.warn(UNHEARD, &"it did not answer in time");
             }
@@ -108,19 +109,12 @@ impl Line {
     }
 }
 
-/// A pull that the server has not finished with.
-struct Pull {
-    asked: usize,
-    left: usize,
-    given_up_at: Option<Instant>,
-}
-
 enum Event {
     Order(Option<Order>),
     Message(Option<Message>),
     Decided(Option<(Delivery, Verdict)>),
     PullGivenUp,
-    KeepAlive,
+    Held(Due),
 }
 
 struct Link {
@@ -131,23 +125,17 @@ struct Link {
     arrivals: UnboundedSender<Arrival>,
     /// `None` once closed.
     inbox: Option<Subscriber>,
-    inbox_prefix: String,
-    /// Numbers the pulls, so that the end of an old one is not taken for the end of the latest.
-    pulls: u64,
-    pull: Option<Pull>,
+    puller: Puller,
+    /// Calls the watch.
+    doubt: Arc<Notify>,
     /// Whether the source waits for [`Arrival::FetchDone`].
     fetching: bool,
-    /// Whether the latest pull was refused, which is logged once for each spell.
-    refused: bool,
-    /// Where the latest delivery of each held job is acknowledged.
-    held: HashMap<Key, Subject>,
+    held: Held,
     /// Held jobs that the source does not know of yet, but that take up its room.
     reviews: FuturesUnordered<BoxFuture<'static, (Delivery, Verdict)>>,
     errands: FuturesUnordered<BoxFuture<'static, Option<(Delivery, Verdict)>>>,
     /// The job whose [`Errand::Mark`] is open.
     marking: Option<Key>,
-    keep_alive_at: Option<Instant>,
-    keep_alive_alarm: Alarm,
     pull_alarm: Alarm,
 }
 
@@ -157,32 +145,33 @@ impl Link {
         retry: Retry,
         orders: UnboundedReceiver<Order>,
         arrivals: UnboundedSender<Arrival>,
+        doubt: Arc<Notify>,
     ) {
-        let inbox_prefix = broker.client.new_inbox();
-        let inbox = match broker.client.subscribe(format!("{inbox_prefix}.*")).await {
+        let puller = Puller::new(&broker, Consumer::Workers);
+        let inbox = match broker.client.subscribe(puller.inboxes()).await {
             Ok(inbox) => inbox,
             Err(error) => return broker.warn("cannot serve the queue", &error),
         };
         let mut link = Self {
+            held: Held::new(Arc::clone(&broker)),
             broker,
             retry,
             orders: Some(orders),
             arrivals,
             inbox: Some(inbox),
-            inbox_prefix,
-            pulls: 0,
-            pull: None,
+            puller,
+            doubt,
             fetching: false,
-            refused: false,
-            held: HashMap::new(),
             reviews: FuturesUnordered::new(),
             errands: FuturesUnordered::new(),
             marking: None,
-            keep_alive_at: None,
-            keep_alive_alarm: Alarm::default(),
             pull_alarm: Alarm::default(),
         };
-        while link.orders.is_some() || !link.errands.is_empty() || !link.reviews.is_empty() {
+        while link.orders.is_some()
+            || !link.errands.is_empty()
+            || !link.reviews.is_empty()
+            || link.held.unacknowledged() > 0
+        {
             match poll_fn(|cx| link.poll_event(cx)).await {
                 Event::Order(Some(order)) => link.obey(order).await,
                 Event::Order(None) => link.orders = None,
@@ -192,13 +181,17 @@ impl Link {
                 }
                 Event::Decided(Some((job, verdict))) => link.carry_out(job, verdict).await,
                 Event::Decided(None) => {}
-                Event::PullGivenUp => link.pull = None,
-                Event::KeepAlive => link.keep_alive().await,
+                Event::PullGivenUp => {
+                    let doubt = link.puller.give_up(&link.broker);
+                    link.heed(doubt);
+                }
+                Event::Held(due) => link.held.attend(due).await,
             }
             if link.fetching
-                && link.pull.is_none()
+                && !link.puller.is_open()
                 && link.reviews.is_empty()
                 && link.errands.len() < MOST_ERRANDS
+                && link.held.unacknowledged() < MOST_UNACKNOWLEDGED
             {
                 link.fetching = false;
                 link.tell(Arrival::FetchDone);
@@ -210,8 +203,8 @@ impl Link {
     }
 
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
-        if self.keep_alive_alarm.rings(self.keep_alive_at, cx) {
-            return Poll::Ready(Event::KeepAlive);
+        if let Poll::Ready(due) = self.held.poll_due(cx) {
+            return Poll::Ready(Event::Held(due));
         }
         if let Some(Poll::Ready(order)) = self.orders.as_mut().map(|orders| orders.poll_recv(cx)) {
             return Poll::Ready(Event::Order(order));
@@ -225,7 +218,7 @@ impl Link {
         if let Poll::Ready(Some(decided)) = self.errands.poll_next_unpin(cx) {
             return Poll::Ready(Event::Decided(decided));
         }
-        if self.pull_alarm.rings(self.pull.as_ref().and_then(|pull| pull.given_up_at), cx) {
+        if self.pull_alarm.rings(self.puller.deadline(), cx) {
             return Poll::Ready(Event::PullGivenUp);
         }
         Poll::Pending
@@ -233,7 +226,7 @@ impl Link {
 
     async fn obey(&mut self, order: Order) {
         match order {
-            Order::Fetch(jobs) => self.fetch(jobs.min(LARGEST_PULL)).await,
+            Order::Fetch(jobs) => self.fetch(jobs).await,
             Order::Succeeded(job, reply) => self.carry_out(job, Verdict::Ack(reply)).await,
             Order::Errand(job, errand) => self.begin(job, errand),
             Order::Close => self.close().await,
@@ -242,57 +235,31 @@ impl Link {
 
     async fn fetch(&mut self, jobs: usize) {
         self.fetching = true;
-        self.pulls += 1;
-        // A client that is not connected would save pulls up, and send them all when it is.
-        let sent = self.broker.is_connected()
-            && self.broker.pull(self.pull_inbox(), jobs, PULL_EXPIRY).await.is_ok();
-        let patience = if sent { 2 * PULL_EXPIRY } else { PULL_PAUSE };
-        self.pull = Some(Pull { asked: jobs, left: jobs, given_up_at: after(patience) });
-    }
-
-    fn pull_inbox(&self) -> String {
-        format!("{}.{}", self.inbox_prefix, self.pulls)
+        self.puller.pull(&self.broker, jobs, self.broker.layout.facts().pulls).await;
     }
 
     fn receive(&mut self, mut message: Message) {
-        let Some((tag, ack)) = message.reply.take().and_then(|ack| Some((Tag::parse(&ack)?, ack))) else {
-            return self.receive_status(&message);
+        let Some((tag, ack)) = Tag::take(&mut message) else {
+            let doubt = self.puller.status_came(&self.broker, &message);
+            return self.heed(doubt);
         };
-        self.refused = false;
-        self.pull.take_if(|pull| {
-            pull.left -= 1;
-            pull.left == 0
-        });
-        if self.keep_alive_at.is_none() {
-            self.keep_alive_at = after(self.broker.ack_wait / 3);
-        }
-        // After an outage the server may send a job that is still here. Once is enough.
-        if self.held.insert(tag.key, ack).is_some() {
+        self.puller.job_came();
+        self.heed(Doubt(is_stripped(&message)));
+        if !self.held.insert(tag.key, ack) {
             return;
         }
-        let job = Delivery { tag, message: Box::new(message) };
-        if needs_review(tag, self.retry.attempts) {
+        let job = Delivery { tag, attempt: 1, message: Box::new(message) };
+        if tag.deliveries > 1 {
             self.reviews.push(Errand::Review.run(Arc::clone(&self.broker), self.retry, job).boxed());
         } else {
             self.tell(Arrival::Job(job));
         }
     }
 
-    fn receive_status(&mut self, message: &Message) {
-        let Some(status) = message.status.filter(|_| *message.subject == *self.pull_inbox()) else { return };
-        // With no job at all it is a refusal, or the link would spin.
-        let filled = message.description.as_deref() == Some(OUT_OF_BYTES)
-            && self.pull.as_ref().is_some_and(|pull| pull.left < pull.asked);
-        if status == StatusCode::TIMEOUT || filled {
-            self.refused = false;
-            self.pull = None;
-        } else if let Some(pull) = &mut self.pull {
-            pull.given_up_at = after(PULL_PAUSE);
-            if !std::mem::replace(&mut self.refused, true) {
-                let description = message.description.as_deref().unwrap_or("no such consumer");
-                self.broker
-                    .warn("cannot pull jobs, but will keep trying", &format!("{status} {description}"));
-            }
+    fn heed(&mut self, Doubt(is_doubted): Doubt) {
+        if is_doubted {
+            self.held.doubt();
+            self.doubt.notify_one();
         }
     }
 
@@ -313,11 +280,13 @@ impl Link {
     async fn carry_out(&mut self, job: Delivery, verdict: Verdict) {
         let Tag { key, deliveries } = job.tag;
         let was_marking = self.marking.take_if(|marking| *marking == key).is_some();
-        let kind = match verdict {
+        match verdict {
             Verdict::Run => return self.tell(Arrival::Job(job)),
             Verdict::RunAlone => return self.tell(Arrival::Suspect(job)),
             Verdict::Marked => return self.tell(Arrival::Marked(Some(job))),
-            Verdict::Nak(delay) => AckKind::Nak((!delay.is_zero()).then(|| delay.min(LONGEST))),
+            Verdict::Nak(delay) => {
+                self.held.release(key, AckKind::Nak((!delay.is_zero()).then(|| delay.min(LONGEST)))).await;
+            }
             Verdict::Ack(reply) => {
                 // The reply goes first: dying between the two then repeats it, and does not lose it.
                 if let Some((token, Packet { headers, payload })) = reply_token(&job.message).zip(reply) {
@@ -332,30 +301,18 @@ impl Link {
                     let broker = Arc::clone(&self.broker);
                     self.errands.push(async move { Note::erase(&broker, key).map(|()| None).await }.boxed());
                 }
-                AckKind::Ack
+                self.held.acknowledge(key).await;
             }
-        };
+        }
         if was_marking {
             self.tell(Arrival::Marked(None));
         }
-        if let Some(ack) = self.held.remove(&key) {
-            acknowledge(&self.broker, ack, kind).await;
-        }
-    }
-
-    async fn keep_alive(&mut self) {
-        if self.broker.is_connected() {
-            for ack in self.held.values() {
-                acknowledge(&self.broker, ack.clone(), AckKind::Progress).await;
-            }
-        }
-        self.keep_alive_at = after(self.broker.ack_wait / 3).filter(|_| !self.held.is_empty());
     }
 
     /// Step 3.
     async fn close(&mut self) {
         let Some(mut inbox) = self.inbox.take() else { return };
-        if self.pull.take().is_some() {
+        if self.puller.abandon() {
             // Lets jobs that are on their way arrive. Any that do not are delivered again after `ack_wait`.
             self.round_trip().await;
         }
@@ -371,7 +328,8 @@ impl Link {
     /// Waits until the server has read all that was sent to it, and says whether it has. A flush only
     /// hands it to the system.
     async fn round_trip(&mut self) -> bool {
-        self.broker.is_connected() && matches!(timeout(ANSWER_WAIT, self.broker.lag()).await, Ok(Ok(_)))
+        let asked = timeout(ANSWER_WAIT, self.broker.consumer(Consumer::Workers));
+        self.broker.is_connected() && matches!(asked.await, Ok(Ok(_)))
     }
 }
 
@@ -383,14 +341,4 @@ impl Arrival {
             Self::FetchDone => None,
         }
     }
-}
-
-/// Waits for no answer: if an acknowledgement is lost, the job is delivered again.
-async fn acknowledge(broker: &Broker, subject: Subject, kind: AckKind) {
-    let _ = broker.client.publish(subject, kind.into()).await;
-}
-
-/// The moment `delay` from now, on the clock of the link's runtime.
-fn after(delay: Duration) -> Option<Instant> {
-    later(tokio::time::Instant::now().into_std(), delay)
 }

@@ -37,23 +37,47 @@
 
 // Imports run one way: each module uses only those above it.
 mod error;
+mod tag;
+mod text;
+
+mod headers;
+
+mod details;
 mod wire;
 
+mod api;
+
+mod settings;
+
+mod audit;
+
+mod layout;
+
 mod broker;
+
 mod dead;
 mod note;
+mod pull;
+
+mod held;
 mod verdict;
+mod watch;
+
+mod delayed;
 
 mod link;
 mod pace;
 
+mod admin;
 mod publish;
 mod source;
 
 mod queue;
 
+pub use admin::{DeadJob, QueueAdmin, QueueCounts};
 /// The version of the client that a [`Queue`] takes.
 pub use async_nats;
+pub use details::Delivered;
 pub use error::Error;
 pub use publish::{Outgoing, Stored};
 pub use queue::{Queue, QueueBuilder};

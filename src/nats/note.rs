@@ -5,15 +5,16 @@
 //! succeeds at its first delivery never has a note.
 
 use async_nats::HeaderMap;
-use async_nats::jetstream::stream::LastRawMessageErrorKind;
 use serde::{Deserialize, Serialize};
 
 use super::broker::Broker;
 use super::error::Error;
-use super::wire::{Key, Packet, Tag, to_json};
+use super::settings::Stream;
+use super::tag::{Key, Tag};
+use super::wire::{Packet, to_json};
 
 /// Part of the wire format.
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub(super) struct Note {
     /// Attempts that failed.
@@ -24,6 +25,9 @@ pub(super) struct Note {
     pub(super) returned: usize,
     /// The job was started alone, and has not been heard of since.
     pub(super) alone: bool,
+    /// Its latest failure was final, whatever attempts it has left.
+    #[serde(rename = "final", skip_serializing_if = "std::ops::Not::not")]
+    pub(super) is_final: bool,
 }
 
 /// What to do with a job that has been delivered.
@@ -43,15 +47,20 @@ fn most_lost(attempts: usize) -> usize {
     attempts.saturating_sub(1).max(1)
 }
 
-/// Whether a job's note could say anything but [`Standing::Run`].
-pub(super) fn needs_review(tag: Tag, attempts: usize) -> bool {
-    tag.deliveries > most_lost(attempts)
-}
-
 impl Note {
+    /// An unreadable note must not block its job, which only gains attempts by losing it.
+    pub(super) fn parse(json: &[u8]) -> Self {
+        serde_json::from_slice(json).unwrap_or_default()
+    }
+
+    /// Which attempt a delivery is: each earlier one counts, unless it was given back.
+    pub(super) fn attempt(&self, deliveries: usize) -> usize {
+        deliveries.saturating_sub(self.returned).max(self.failed.saturating_add(1))
+    }
+
     pub(super) fn standing(&self, deliveries: usize, attempts: usize) -> Standing {
         let lost = deliveries.saturating_sub(1).saturating_sub(self.failed).saturating_sub(self.returned);
-        if self.failed >= attempts {
+        if self.is_final || self.failed >= attempts {
             Standing::Failed
         } else if self.alone {
             Standing::Lost
@@ -72,21 +81,21 @@ impl Note {
         if tag.deliveries <= 1 {
             return Ok(Self::default());
         }
-        match broker.notes.get_last_raw_message_by_subject(&broker.subject(&tail(tag.key))).await {
-            // An unreadable note must not block its job, which only gains attempts by losing it.
-            Ok(stored) => Ok(serde_json::from_slice(&stored.payload).unwrap_or_default()),
-            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(Self::default()),
-            Err(error) => Err(Error::broker(error)),
+        let (stream, subject) = (broker.stream_name(Stream::Notes), broker.subject(&tail(tag.key)));
+        match broker.api().last(&stream, &subject).await {
+            Err(fault) if fault.is_missing() => Ok(Self::default()),
+            found => Ok(found?.map(|note| Self::parse(&note.packet.payload)).unwrap_or_default()),
         }
     }
 
     pub(super) async fn write(&self, broker: &Broker, key: Key) -> Result<(), Error> {
         let packet = Packet { headers: HeaderMap::new(), payload: to_json(self).map_err(Error::Encode)? };
-        broker.offer(&broker.notes, &tail(key), packet).await?.sequence().map(drop)
+        broker.offer(Stream::Notes, &tail(key), packet).await?.sequence().map(drop)
     }
 
     pub(super) async fn erase(broker: &Broker, key: Key) {
-        if let Err(error) = broker.notes.purge().filter(broker.subject(&tail(key))).await {
+        let (stream, subject) = (broker.stream_name(Stream::Notes), broker.subject(&tail(key)));
+        if let Err(error) = broker.api().purge(&stream, Some(&subject)).await {
             broker.warn("cannot erase the note of an ended job", &error);
         }
     }

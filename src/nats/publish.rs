@@ -3,7 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use actix::Message;
 use bytes::Bytes;
@@ -11,12 +11,12 @@ use futures::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::broker::{Answer, Broker, require};
-use super::error::Error;
+use super::broker::{Answer, Broker};
+use super::delayed;
+use super::error::{Error, require};
+use super::headers::Labels;
+use super::settings::Stream;
 use super::wire::{Packet, read_reply, to_json};
-
-/// The most bytes in an id.
-const LONGEST_ID: usize = 1024;
 
 /// The pauses before a job whose id is [taken](Answer::IdTaken) is sent again, in milliseconds. They let
 /// a cluster finish storing another sender's copy.
@@ -31,15 +31,23 @@ const ID_TAKEN: &str = "the server remembers the job's id from a copy that it ha
 pub struct Outgoing<M> {
     broker: Arc<Broker>,
     json: Result<Bytes, String>,
-    id: Option<String>,
+    labels: Labels,
+    due: Due,
     message: PhantomData<fn(M)>,
+}
+
+/// When a job may start.
+#[derive(Clone, Copy, Debug)]
+enum Due {
+    After(Duration),
+    At(SystemTime),
 }
 
 /// The server's word that it has a job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stored {
-    /// The job's place in the stream, from 1.
+    /// The job's place in the stream, from 1. Delayed jobs have a stream of their own.
     pub sequence: u64,
     /// Whether an earlier job had the same id. If so, nothing was added, and `sequence` is that job's.
     pub duplicate: bool,
@@ -50,7 +58,13 @@ impl<M> Outgoing<M> {
     where
         M: Serialize,
     {
-        Self { broker, json: to_json(job), id: None, message: PhantomData }
+        Self {
+            broker,
+            json: to_json(job),
+            labels: Labels::default(),
+            due: Due::After(Duration::ZERO),
+            message: PhantomData,
+        }
     }
 
     /// Names the job, so that it is stored once however often it is sent within the queue's
@@ -59,7 +73,42 @@ impl<M> Outgoing<M> {
     /// A cluster may also remember the id of a job that it refused. Sending that id again then gives
     /// [`Error::Broker`] until the window has passed.
     pub fn id(mut self, id: impl ToString) -> Self {
-        self.id = Some(id.to_string());
+        self.labels.id = Some(id.to_string());
+        self
+    }
+
+    /// Says whose job this is, for the [tenants](crate::PoolBuilder::tenants) of the pool that runs it. Any text
+    /// of up to 1,024 bytes will do.
+    pub fn tenant(mut self, name: impl AsRef<str>) -> Self {
+        self.labels.tenant = Some(name.as_ref().to_owned()).filter(|name| !name.is_empty());
+        self
+    }
+
+    /// Adds a header, such as `traceparent`, which a handler [can read](super::Delivered::header).
+    ///
+    /// It is sent as it is, so the job is [`Error::Invalid`] unless:
+    ///
+    /// - the name is printable ASCII with no space or colon, and does not begin with `Actix-Pool-`;
+    /// - the value has no control character, and no space at either end;
+    /// - neither contains `Nats-`, which the server would act on;
+    /// - all of the job's headers fit in 8 KiB.
+    pub fn header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.labels.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Keeps the job from starting for this long after it is sent. See [`at`](Self::at).
+    pub fn delay(mut self, delay: Duration) -> Self {
+        self.due = Due::After(delay);
+        self
+    }
+
+    /// Keeps the job from starting before this time, by the server's clock. It waits on the server.
+    ///
+    /// That takes nats-server 2.12 or later: with an older one, a time in the future is [`Error::Invalid`].
+    /// The ids of delayed jobs are remembered apart from those of the others.
+    pub fn at(mut self, time: SystemTime) -> Self {
+        self.due = Due::At(time);
         self
     }
 
@@ -80,8 +129,7 @@ impl<M> Outgoing<M> {
     {
         let exchange = async {
             let broker = Arc::clone(&self.broker);
-            let inbox = broker.client.new_inbox();
-            let token = inbox.rsplit('.').next().unwrap_or(&inbox);
+            let token = &broker.new_token();
             let mut replies =
                 broker.client.subscribe(broker.reply_subject(token)).await.map_err(Error::broker)?;
             if self.store(Some(token)).await?.duplicate {
@@ -92,21 +140,46 @@ impl<M> Outgoing<M> {
         tokio::time::timeout(limit, exchange).await.unwrap_or(Err(Error::TimedOut))
     }
 
+    /// A time that has passed still counts, where it can, so that a late repeat meets its id.
+    async fn is_delayed(&self) -> Result<bool, Error> {
+        let has_passed = match self.due {
+            Due::After(Duration::ZERO) => return Ok(false),
+            Due::After(_) => false,
+            Due::At(time) => time <= SystemTime::now(),
+        };
+        let is_supported = delayed::is_supported(&self.broker).await?;
+        require(is_supported || has_passed, "delay", "delayed jobs need nats-server 2.12 or later")?;
+        Ok(is_supported)
+    }
+
     async fn store(self, reply_token: Option<&str>) -> Result<Stored, Error> {
-        let id = self.id.as_deref();
-        require(id.is_none_or(|id| (1..=LONGEST_ID).contains(&id.len())), "id", "use 1 to 1,024 bytes")?;
-        let packet = Packet::job(self.json.map_err(Error::Encode)?, id, reply_token);
+        self.labels.check()?;
+        let is_delayed = self.is_delayed().await?;
+        let mut packet = Packet::job(self.json.map_err(Error::Encode)?, &self.labels, reply_token);
+        if is_delayed {
+            packet.keep_id();
+            let due = match self.due {
+                Due::After(delay) => SystemTime::now().checked_add(delay),
+                Due::At(time) => Some(time),
+            };
+            delayed::schedule(&self.broker, &mut packet, due)?;
+        }
         let (size, limit) = (packet.size(), self.broker.job_limit());
         if size > limit {
             return Err(Error::TooLarge { size, limit });
         }
         let mut pauses = ID_PAUSES.into_iter().map(Duration::from_millis);
         loop {
-            match self.broker.offer(&self.broker.jobs, "jobs", packet.clone()).await? {
+            let answer = match is_delayed {
+                true => delayed::offer(&self.broker, packet.clone()).await?,
+                false => self.broker.offer(Stream::Jobs, "jobs", packet.clone()).await?,
+            };
+            match answer {
                 Answer::Stored(sequence) => return Ok(Stored { sequence, duplicate: false }),
                 // If that job has left the stream, it has ended, so there is nothing to look up.
                 Answer::Duplicate(sequence) => return Ok(Stored { sequence, duplicate: true }),
                 Answer::Refused(error) => return Err(error),
+                Answer::Overtaken => return Err(Error::Broker("other jobs kept getting in first".into())),
                 Answer::IdTaken => match pauses.next() {
                     Some(pause) => tokio::time::sleep(pause).await,
                     None => return Err(Error::Broker(ID_TAKEN.into())),
@@ -119,8 +192,9 @@ impl<M> Outgoing<M> {
 impl<M> fmt::Debug for Outgoing<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Outgoing")
-            .field("queue", &self.broker.name)
-            .field("id", &self.id)
+            .field("queue", &self.broker.name())
+            .field("id", &self.labels.id)
+            .field("due", &self.due)
             .finish_non_exhaustive()
     }
 }

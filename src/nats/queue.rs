@@ -7,13 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::Message;
-use async_nats::Client;
+use async_nats::{Client, jetstream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::broker::{Broker, Settings};
+use super::admin::QueueAdmin;
+use super::broker::Broker;
+use super::delayed::count_due_if_allowed;
 use super::error::Error;
 use super::publish::{Outgoing, Stored};
+use super::settings::{Consumer, Settings};
 use super::source::QueueSource;
 use crate::policy::Scaler;
 
@@ -46,15 +49,23 @@ impl<M> QueueBuilder<M> {
 
     /// How long the server remembers a job's [id](Outgoing::id).
     ///
-    /// It is from 100 ms to 30 days, and the default is 2 minutes.
+    /// It is from 100 ms to 30 days, and the default is 2 minutes. A lower limit of the server's wins.
     pub fn duplicate_window(mut self, window: Duration) -> Self {
-        self.settings.duplicate_window = window;
+        self.settings.duplicate_window = Some(window);
         self
     }
 
     /// How many servers of a cluster keep a copy of the queue, from 1 to 5. The default is 1.
     pub fn replicas(mut self, copies: usize) -> Self {
         self.settings.replicas = copies;
+        self
+    }
+
+    /// The most bytes in each of the queue's streams, as some accounts require. The default is no limit.
+    ///
+    /// A full queue refuses new jobs. Delayed jobs may fill half of their stream.
+    pub fn max_bytes(mut self, bytes: u64) -> Self {
+        self.settings.max_bytes = Some(bytes);
         self
     }
 
@@ -66,28 +77,29 @@ impl<M> QueueBuilder<M> {
 
     /// Opens the queue, and first makes its streams and consumer if the server lacks them.
     ///
+    /// A setting there that would lose jobs is [`Error::Invalid`], and one that weakens the queue is logged.
     /// The queue's sources talk to the server on the runtime that awaits this, so it must keep running.
     pub async fn open(self, client: Client) -> Result<Queue<M>, Error> {
-        Ok(Queue { broker: Arc::new(Broker::open(client, self.settings).await?), message: PhantomData })
+        self.open_with(jetstream::new(client)).await
+    }
+
+    /// As [`open`](Self::open), where JetStream is in a [domain](jetstream::with_domain) or under an
+    /// [API prefix](jetstream::with_prefix).
+    pub async fn open_with(self, jetstream: jetstream::Context) -> Result<Queue<M>, Error> {
+        Ok(Queue { broker: Arc::new(Broker::open(jetstream, self.settings).await?), message: PhantomData })
     }
 }
 
 impl<M> Queue<M> {
     /// Begins to open a queue. Its name has 1 to 64 ASCII letters, digits, `-` and `_`.
     pub fn builder(name: impl Into<String>) -> QueueBuilder<M> {
-        let settings = Settings {
-            name: name.into(),
-            ack_wait: Duration::from_secs(30),
-            duplicate_window: Duration::from_secs(120),
-            replicas: 1,
-            logger: crate::engine::default_logger(),
-        };
+        let settings = Settings::new(name.into(), crate::engine::default_logger());
         QueueBuilder { settings, message: PhantomData }
     }
 
     /// The queue's name.
     pub fn name(&self) -> &str {
-        &self.broker.name
+        self.broker.name()
     }
 
     /// Sends a job, and waits until the server has stored it. See [`Outgoing::publish`].
@@ -119,9 +131,15 @@ impl<M> Queue<M> {
         QueueSource::new(Arc::clone(&self.broker))
     }
 
-    /// How many of the queue's jobs have not ended: they wait, run or back off, in any process.
+    /// The queue's counts and its dead letters.
+    pub fn admin(&self) -> QueueAdmin {
+        QueueAdmin::new(Arc::clone(&self.broker))
+    }
+
+    /// How many of the queue's jobs have not ended: they wait, run or back off, in any process. A delayed
+    /// job counts once it is due.
     pub async fn lag(&self) -> Result<u64, Error> {
-        self.broker.lag().await
+        lag(&self.broker).await
     }
 
     /// A scaler that keeps a worker for every `jobs` of the [lag](Self::lag), rounded up.
@@ -133,7 +151,7 @@ impl<M> Queue<M> {
         Scaler::from_async(period, move |stats| {
             let broker = Arc::clone(&broker);
             async move {
-                match broker.lag().await {
+                match lag(&broker).await {
                     Ok(lag) => usize::try_from(lag).unwrap_or(usize::MAX).div_ceil(jobs.get()),
                     Err(error) => {
                         broker.warn("cannot read the lag, so the pool keeps its size", &error);
@@ -145,6 +163,12 @@ impl<M> Queue<M> {
     }
 }
 
+async fn lag(broker: &Broker) -> Result<u64, Error> {
+    // In this order, a job that is being moved may count twice, but is never missed.
+    let due = count_due_if_allowed(broker).await;
+    Ok(broker.consumer(Consumer::Workers).await?.lag().saturating_add(due))
+}
+
 impl<M> Clone for Queue<M> {
     fn clone(&self) -> Self {
         Self { broker: Arc::clone(&self.broker), message: PhantomData }
@@ -153,7 +177,7 @@ impl<M> Clone for Queue<M> {
 
 impl<M> fmt::Debug for Queue<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Queue").field("name", &self.broker.name).finish_non_exhaustive()
+        f.debug_struct("Queue").field("name", &self.name()).finish_non_exhaustive()
     }
 }
 

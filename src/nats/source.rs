@@ -1,5 +1,6 @@
 //! A queue as a pool's source: what to fetch, what to run, and what each outcome means.
 
+use std::any::Any;
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
@@ -9,17 +10,17 @@ use std::time::{Duration, Instant};
 use actix::Message;
 use futures::FutureExt;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 use tokio::task::JoinHandle;
 
 use super::broker::Broker;
+use super::details::{Delivered, FromDelivery};
 use super::link::{Arrival, Line, Order};
 use super::pace::Pace;
-use super::verdict::{Delivery, Errand, RESPITE};
+use super::verdict::{Delivery, Errand, Next, RESPITE};
 use super::wire::{Failure, Kind, Packet, decode, reply_token, to_json};
 use crate::error::{JobError, Refusal};
-use crate::guard::discard;
-use crate::job::JobOptions;
+use crate::guard::{catch, discard};
+use crate::job::{JobOptions, RawOptions};
 use crate::policy::{Backoff, Retry};
 use crate::report::DeadLetter;
 use crate::workload::Source;
@@ -40,8 +41,12 @@ pub struct QueueSource<M> {
     retry: Retry,
     prefetch: Option<usize>,
     options: Option<JobOptions<M>>,
+    /// The source's own `retry_if` and `retry_after`.
+    own_rules: RawOptions,
+    /// Those, and for any that it lacks, the one that the pool has for this type of job.
+    rules: Option<RawOptions>,
     pace: Pace,
-    /// From the first pull until every job is settled.
+    /// From the start of `serve` until every job is settled.
     session: Option<Session>,
     /// The link's task, which outlives the session by its last errands.
     link: Option<JoinHandle<()>>,
@@ -67,7 +72,17 @@ struct Session {
 impl<M> QueueSource<M> {
     pub(super) fn new(broker: Arc<Broker>) -> Self {
         let pace = Pace::new(Instant::now());
-        Self { broker, retry: DEFAULT_RETRY, prefetch: None, options: None, pace, session: None, link: None }
+        Self {
+            broker,
+            retry: DEFAULT_RETRY,
+            prefetch: None,
+            options: None,
+            own_rules: RawOptions::NONE,
+            rules: None,
+            pace,
+            session: None,
+            link: None,
+        }
     }
 
     /// How often a job may fail before it is a dead letter, and how long it backs off in between.
@@ -97,6 +112,41 @@ impl<M> QueueSource<M> {
     {
         self.options = Some(JobOptions::new().fail_on_err());
         self
+    }
+
+    /// Makes a failure final at once unless it passes `test`, as [`JobOptions::retry_if`] does for a local job.
+    ///
+    /// `test` gets the [attempt](Delivered::attempt) across all processes. A panic counts as `false`. The
+    /// default is the `retry_if` that the pool has in its options for the type of job.
+    pub fn retry_if(
+        mut self,
+        test: impl Fn(Result<&M::Result, &JobError>, usize) -> bool + Send + Sync + 'static,
+    ) -> Self
+    where
+        M: Message + 'static,
+    {
+        self.own_rules.set_retry_if(test);
+        self
+    }
+
+    /// Hands each job over as a [`Delivered`], with its attempt, its id, its tenant and its headers.
+    pub fn with_details(self) -> QueueSource<Delivered<M>> {
+        let Self { broker, retry, prefetch, options, own_rules, rules, pace, session, link } = self;
+        // These options look only at the reply, which is the same.
+        let options = options.map(|options| {
+            let mut same = JobOptions::default();
+            same.raw = options.raw;
+            same
+        });
+        QueueSource { broker, retry, prefetch, options, own_rules, rules, pace, session, link }
+    }
+
+    fn session(&mut self) -> &mut Session {
+        self.session.get_or_insert_with(|| {
+            let (line, link) = Line::open(&self.broker, self.retry);
+            self.link = Some(link);
+            Session::new(line)
+        })
     }
 }
 
@@ -172,21 +222,24 @@ impl Drop for Session {
 
 impl<M> Source for QueueSource<M>
 where
-    M: Message<Result: Serialize + 'static> + DeserializeOwned,
+    M: Message<Result: Serialize + 'static> + FromDelivery,
 {
     type Job = M;
     type Receipt = Receipt;
 
+    fn hear_type_options(&mut self, of_type: JobOptions<M>) {
+        self.rules.insert(self.own_rules.clone()).inherit(&of_type.raw);
+        // Even a pool with no room has to watch over the queue, and move the jobs that fall due.
+        self.session();
+    }
+
     fn poll_pull(&mut self, cx: &mut Context<'_>, room: usize) -> Poll<Option<(M, Receipt)>> {
-        let session = self.session.get_or_insert_with(|| {
-            let (line, link) = Line::open(&self.broker, self.retry);
-            self.link = Some(link);
-            Session::new(line)
-        });
+        let session = self.session();
         while let Some(delivery) = ready!(session.poll_next(cx, room)) {
             match decode(&delivery.message) {
                 Ok(job) => {
                     session.in_pool += 1;
+                    let job = M::assemble(job, &delivery.message, delivery.attempt);
                     return Poll::Ready(Some((job, Receipt(delivery))));
                 }
                 Err(failure) => session.conclude(Order::Errand(delivery, Errand::Reject(failure))),
@@ -213,7 +266,12 @@ where
                     // The pool will say so too, but the inbox must close before a job goes back.
                     session.close();
                 }
-                let errand = errand_for::<M::Result>(&mut letter, session.closed, limit);
+                let errand = if is_blameless(&letter) {
+                    Errand::GiveBack(if session.closed { Duration::ZERO } else { RESPITE })
+                } else {
+                    let rules = self.rules.as_ref().unwrap_or(&self.own_rules);
+                    failure::<M::Result>(&mut letter, rules, job.attempt, limit)
+                };
                 discard(letter);
                 Order::Errand(job, errand)
             }
@@ -250,31 +308,43 @@ where
     }
 }
 
-/// Whether a job that ended without success failed, or was only kept from finishing.
-fn errand_for<R: Serialize + 'static>(letter: &mut DeadLetter, closing: bool, limit: usize) -> Errand {
-    let blameless = match letter.reason {
+/// Whether a job that ended without success was only kept from finishing.
+fn is_blameless(letter: &DeadLetter) -> bool {
+    match letter.reason {
         JobError::Cancelled | JobError::Stopped(_) => true,
         // Its `key_by` panicked, say, as it will in every process.
         JobError::Refused(Refusal::Invalid(_)) => false,
         _ => letter.job.attempt == 0,
-    };
-    if blameless {
-        return Errand::GiveBack(if closing { Duration::ZERO } else { RESPITE });
     }
+}
+
+fn failure<R: Serialize + 'static>(
+    letter: &mut DeadLetter,
+    rules: &RawOptions,
+    attempt: usize,
+    limit: usize,
+) -> Errand {
     let reply = letter.take_reply::<R>();
     let json = reply.as_ref().map(to_json);
+    let next = rules.rare.as_deref().map_or(Next::BackOff, |rules| {
+        let outcome = if reply.is_some() { Ok(&reply as &dyn Any) } else { Err(&letter.reason) };
+        if rules.retry_if.as_ref().is_some_and(|test| catch(|| test(outcome, attempt)) != Ok(true)) {
+            return Next::Never;
+        }
+        Next::BackOff
+    });
     discard(reply);
     let reason = match &json {
         Some(Ok(json)) => format!("{}: {}", letter.reason, String::from_utf8_lossy(json)),
         _ => letter.reason.to_string(),
     };
-    Errand::Fail(Failure::new(Kind::Failed, reason), json.map(|json| Packet::reply(json, limit)))
+    Errand::Fail(Failure::new(Kind::Failed, reason), json.map(|json| Packet::reply(json, limit)), next)
 }
 
 impl<M> fmt::Debug for QueueSource<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("QueueSource")
-            .field("queue", &self.broker.name)
+            .field("queue", &self.broker.name())
             .field("retry", &self.retry)
             .field("prefetch", &self.prefetch)
             .finish_non_exhaustive()

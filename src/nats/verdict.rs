@@ -10,9 +10,12 @@ use async_nats::Message;
 
 use super::broker::Broker;
 use super::dead;
-use super::error::Error;
+use super::error::{Error, require};
+use super::headers::is_stripped;
 use super::note::{Note, Standing};
-use super::wire::{Failure, Kind, Packet, Tag};
+use super::settings::Stream;
+use super::tag::Tag;
+use super::wire::{Failure, Kind, Packet};
 use crate::policy::Retry;
 
 /// How long a job stays away after trouble that is not its own, so that nothing spins.
@@ -21,6 +24,8 @@ pub(super) const RESPITE: Duration = Duration::from_secs(1);
 /// A job as JetStream delivered it.
 pub(super) struct Delivery {
     pub(super) tag: Tag,
+    /// Which attempt this is, once its note has been read.
+    pub(super) attempt: usize,
     /// Boxed, since a delivery is moved through several queues.
     pub(super) message: Box<Message>,
 }
@@ -37,6 +42,15 @@ pub(super) enum Verdict {
     Nak(Duration),
 }
 
+/// What the user's rules make of a failure.
+#[derive(Clone, Copy)]
+pub(super) enum Next {
+    /// The source's own backoff.
+    BackOff,
+    After(Duration),
+    Never,
+}
+
 /// A slow path to take.
 pub(super) enum Errand {
     /// Look up its earlier deliveries.
@@ -46,26 +60,33 @@ pub(super) enum Errand {
     /// Return it after so long, at no cost to its attempts.
     GiveBack(Duration),
     /// An attempt failed, perhaps with an `Err` reply that the sender should get if it was the last.
-    Fail(Failure, Option<Packet>),
+    Fail(Failure, Option<Packet>, Next),
     /// No attempt could succeed.
     Reject(Failure),
 }
 
 impl Errand {
-    pub(super) async fn run(self, broker: Arc<Broker>, retry: Retry, job: Delivery) -> (Delivery, Verdict) {
+    pub(super) async fn run(
+        self,
+        broker: Arc<Broker>,
+        retry: Retry,
+        mut job: Delivery,
+    ) -> (Delivery, Verdict) {
         let fallback = match self {
             Self::GiveBack(delay) => delay,
+            Self::Fail(_, _, Next::After(delay)) => delay.max(RESPITE),
             Self::Fail(..) => retry.backoff.delay(job.tag.deliveries).max(RESPITE),
             Self::Review | Self::Mark | Self::Reject(_) => RESPITE,
         };
-        let verdict = self.decide(&broker, retry, &job).await;
+        let verdict = self.decide(&broker, retry, &mut job).await;
         let verdict = verdict.unwrap_or_else(|error| leave_queued(&broker, &error, fallback));
         (job, verdict)
     }
 
-    async fn decide(self, broker: &Broker, retry: Retry, job: &Delivery) -> Result<Verdict, Error> {
+    async fn decide(self, broker: &Broker, retry: Retry, job: &mut Delivery) -> Result<Verdict, Error> {
         let Tag { key, deliveries } = job.tag;
         let mut note = Note::read(broker, job.tag).await?;
+        job.attempt = note.attempt(deliveries);
         match self {
             Self::Review => match note.standing(deliveries, retry.attempts) {
                 Standing::Run => Ok(Verdict::Run),
@@ -84,13 +105,16 @@ impl Errand {
                 note.give_back();
                 note.write(broker, key).await.map(|()| Verdict::Nak(delay))
             }
-            Self::Fail(failure, reply) => {
-                note.alone = false;
+            Self::Fail(failure, reply, next) => {
+                (note.alone, note.is_final) = (false, matches!(next, Next::Never));
                 note.failed = note.failed.saturating_add(1);
                 note.reason.clone_from(&failure.reason);
-                if note.failed < retry.attempts {
+                if note.failed < retry.attempts && !note.is_final {
                     note.write(broker, key).await?;
-                    return Ok(Verdict::Nak(retry.backoff.delay(note.failed)));
+                    return Ok(Verdict::Nak(match next {
+                        Next::After(delay) => delay,
+                        Next::BackOff | Next::Never => retry.backoff.delay(note.failed),
+                    }));
                 }
                 let error = match bury(broker, job, failure, reply).await {
                     Ok(verdict) => return Ok(verdict),
@@ -125,8 +149,13 @@ async fn bury(
     failure: Failure,
     reply: Option<Packet>,
 ) -> Result<Verdict, Error> {
-    let letter = Packet::dead_letter(&job.message, job.tag, &failure, broker.dead_letter_limit());
-    dead::store(broker, job.tag, letter).await?;
+    if is_stripped(&job.message) {
+        // A sender could have set that header too, so the stream has the last word.
+        let stored = broker.api().message(&broker.stream_name(Stream::Jobs), job.tag.key.sequence).await?;
+        let is_whole = stored.is_some_and(|stored| stored.packet.payload.is_empty());
+        require(is_whole, "headers_only", "the consumer delivers jobs without their payloads")?;
+    }
+    dead::store(broker, &job.message, job.tag, &failure).await?;
     broker.warn("dead letter", &failure.reason);
     Ok(Verdict::Ack(Some(reply.unwrap_or_else(|| Packet::no_reply(&failure)))))
 }

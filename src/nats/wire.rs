@@ -1,27 +1,17 @@
 //! Version 1 of the wire format. Stored jobs outlive releases, so nothing here may change its meaning.
 
-use std::fmt::Write;
-
-use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, Message};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::error::Error;
+use super::headers::{
+    self, DELIVERIES, FAILURE, ID, JOB_ID, JOB_VERSION, Labels, REASON, REPLY, TENANT, VERSION,
+};
+use super::tag::Tag;
+use super::text::{RESERVED, escape, is_token, unescape};
 use crate::guard::catch;
-
-const VERSION: &str = "Actix-Pool-Version";
-const REPLY: &str = "Actix-Pool-Reply";
-const FAILURE: &str = "Actix-Pool-Failure";
-const REASON: &str = "Actix-Pool-Reason";
-const DELIVERIES: &str = "Actix-Pool-Deliveries";
-const JOB_ID: &str = "Actix-Pool-Job-Id";
-const JOB_VERSION: &str = "Actix-Pool-Job-Version";
-pub(super) const PAYLOAD_AT: &str = "Actix-Pool-Payload-At";
-
-/// How the headers begin that the server acts on. Older servers find them even inside a value.
-const RESERVED: &str = "Nats-";
 
 /// The most bytes of a reason that are kept, before escaping.
 const LONGEST_REASON: usize = 1024;
@@ -81,15 +71,71 @@ pub(super) struct Packet {
 }
 
 impl Packet {
-    pub(super) fn job(payload: Bytes, id: Option<&str>, reply_token: Option<&str>) -> Self {
-        let mut headers = versioned();
-        if let Some(id) = id {
-            headers.insert(NATS_MESSAGE_ID, escape(id));
+    /// A job with labels that have been [checked](Labels::check).
+    pub(super) fn job(payload: Bytes, labels: &Labels, reply_token: Option<&str>) -> Self {
+        let mut job = Self { headers: versioned(), payload };
+        labels.headers.iter().for_each(|(name, value)| headers::append(&mut job.headers, name, value));
+        labels.id.iter().for_each(|id| job.set(ID, &escape(id)));
+        labels.tenant.iter().for_each(|tenant| job.set(TENANT, &escape(tenant)));
+        reply_token.iter().for_each(|token| job.set(REPLY, token));
+        job
+    }
+
+    /// This job as one that will be stored again. The server drops `Nats-Msg-Id` when a job falls due.
+    pub(super) fn keep_id(&mut self) {
+        if let Some(id) = self.headers.get(ID).cloned() {
+            self.headers.insert(JOB_ID, id);
         }
-        if let Some(token) = reply_token {
-            headers.insert(REPLY, token);
+    }
+
+    /// A job that has fallen due, less the headers of its schedule.
+    pub(super) fn due_job(due: &Message) -> Self {
+        let mut job = Self { headers: HeaderMap::new(), payload: due.payload.clone() };
+        for (name, value) in due.headers.iter().flat_map(headers::lines) {
+            if !name.contains(RESERVED) && !value.contains(RESERVED) {
+                headers::append(&mut job.headers, name, value);
+            }
         }
-        Self { headers, payload }
+        job
+    }
+
+    /// The job of a dead letter, as it was published. Nobody waits for its reply any more.
+    pub(super) fn revived(letter: &HeaderMap, payload: Bytes) -> Self {
+        let mut job = Self { headers: HeaderMap::new(), payload };
+        for (name, value) in headers::lines(letter).filter(|(_, value)| !value.contains(RESERVED)) {
+            match name {
+                JOB_VERSION => job.set(VERSION, value),
+                JOB_ID | TENANT => job.set(name, value),
+                _ if headers::is_users(name) => headers::append(&mut job.headers, name, value),
+                _ => {}
+            }
+        }
+        job
+    }
+
+    /// This job within `limit`, if need be without the two headers that a job can do without.
+    pub(super) fn fitted(self, limit: usize) -> Result<Self, Error> {
+        let mut job = self;
+        if job.size() > limit {
+            let mut fewer = HeaderMap::new();
+            let lines =
+                headers::lines(&job.headers).filter(|line| *line != (VERSION, "1") && line.0 != JOB_ID);
+            lines.for_each(|(name, value)| headers::append(&mut fewer, name, value));
+            job.headers = fewer;
+        }
+        let size = job.size();
+        if size <= limit { Ok(job) } else { Err(Error::TooLarge { size, limit }) }
+    }
+
+    /// Sets one of the format's own headers.
+    pub(super) fn set(&mut self, name: &str, value: &str) {
+        self.headers.insert(name, async_nats::HeaderValue::from_lossy(value));
+    }
+
+    pub(super) fn with_id(&self, id: &str) -> Self {
+        let mut named = self.clone();
+        named.set(ID, id);
+        named
     }
 
     /// A reply with the handler's answer, or with the reason that it cannot be sent.
@@ -108,51 +154,37 @@ impl Packet {
 
     /// The job's dead letter. Its headers leave room within `limit`, but its payload may not fit.
     pub(super) fn dead_letter(job: &Message, tag: Tag, failure: &Failure, limit: usize) -> Self {
-        let mut headers = HeaderMap::new();
+        let mut letter = Self { headers: failure.headers(), payload: job.payload.clone() };
+        letter.set(DELIVERIES, &tag.deliveries.to_string());
+        letter.set(ID, &tag.key.to_string());
+        let own = [
+            (JOB_VERSION, header(job, VERSION)),
+            (JOB_ID, header(job, JOB_ID).or(header(job, ID))),
+            (TENANT, header(job, TENANT)),
+        ];
+        let own = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let users = job.headers.iter().flat_map(headers::lines).filter(|(name, _)| headers::is_users(name));
         let mut room = MOST_KEPT_HEADERS.min(limit / 4);
-        for (name, values) in job.headers.iter().flat_map(HeaderMap::iter) {
-            let name = match name.as_ref() {
-                "Nats-Msg-Id" => JOB_ID,
-                VERSION => JOB_VERSION,
-                name if name.starts_with("Actix-Pool-") || name.contains(RESERVED) => continue,
-                name => name,
-            };
-            for value in values.iter().filter(|value| !value.as_str().contains(RESERVED)) {
-                if let (Some(left), Ok(name)) = (
-                    room.checked_sub(line_size(name, value.as_str())),
-                    name.parse::<async_nats::HeaderName>(),
-                ) {
-                    room = left;
-                    headers.append(name, value.clone());
-                }
+        for (name, value) in own.chain(users).filter(|(_, value)| !value.contains(RESERVED)) {
+            if let Some(left) = room.checked_sub(headers::line_size(name, value)) {
+                room = left;
+                headers::append(&mut letter.headers, name, value);
             }
         }
-        for (name, values) in failure.headers().iter() {
-            values.iter().for_each(|value| headers.insert(name.clone(), value.clone()));
-        }
-        headers.insert(DELIVERIES, tag.deliveries.to_string());
-        headers.insert(NATS_MESSAGE_ID, tag.key.to_string());
-        Self { headers, payload: job.payload.clone() }
+        letter
     }
 
     /// This dead letter under an id that no other delivery of its job uses.
     pub(super) fn with_spare_id(&self, tag: Tag) -> Self {
-        let mut letter = self.clone();
-        letter.headers.insert(NATS_MESSAGE_ID, format!("{}-{}", tag.key, tag.deliveries));
-        letter
+        self.with_id(&format!("{}-{}", tag.key, tag.deliveries))
     }
 
     /// The bytes that count against the server's limits.
     pub(super) fn size(&self) -> usize {
-        let lines = self.headers.iter().flat_map(|(name, values)| {
-            values.iter().map(move |value| line_size(name.as_ref(), value.as_str()))
-        });
-        "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>() + self.payload.len()
+        let lines = headers::lines(&self.headers).map(|(name, value)| headers::line_size(name, value));
+        let frame = if self.headers.is_empty() { "" } else { "NATS/1.0\r\n\r\n" };
+        frame.len() + lines.sum::<usize>() + self.payload.len()
     }
-}
-
-fn line_size(name: &str, value: &str) -> usize {
-    name.len() + ": \r\n".len() + value.len()
 }
 
 fn versioned() -> HeaderMap {
@@ -162,7 +194,7 @@ fn versioned() -> HeaderMap {
 }
 
 fn header<'a>(message: &'a Message, name: &str) -> Option<&'a str> {
-    Some(message.headers.as_ref()?.get(name)?.as_str())
+    headers::get(message.headers.as_ref()?, name)
 }
 
 pub(super) fn to_json(value: &impl Serialize) -> Result<Bytes, String> {
@@ -194,102 +226,12 @@ pub(super) fn reply_token(job: &Message) -> Option<&str> {
     header(job, REPLY).filter(|token| is_token(token))
 }
 
-/// Whether `text` is safe as one token of a subject, and as part of a stream's name.
-pub(super) fn is_token(text: &str) -> bool {
-    (1..=64).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-}
-
-/// Percent-encodes whatever a header's value would lose, or the server might act on.
-fn escape(text: &str) -> String {
-    let mut escaped = String::with_capacity(text.len());
-    for (at, byte) in text.bytes().enumerate() {
-        let plain = match byte {
-            b'%' => false,
-            b' ' => at != 0 && at != text.len() - 1,
-            b'-' => !text.as_bytes()[..=at].ends_with(RESERVED.as_bytes()),
-            _ => byte.is_ascii_graphic(),
-        };
-        if plain {
-            escaped.push(byte.into());
-        } else {
-            let _ = write!(escaped, "%{byte:02X}");
-        }
-    }
-    escaped
-}
-
-fn unescape(text: &str) -> String {
-    let mut pieces = text.split('%');
-    let mut bytes = Vec::from(pieces.next().unwrap_or_default());
-    for piece in pieces {
-        let coded = piece.get(..2).and_then(|hex| u8::from_str_radix(hex, 16).ok());
-        bytes.push(coded.unwrap_or(b'%'));
-        bytes.extend(piece.bytes().skip(if coded.is_some() { 2 } else { 0 }));
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
-}
-
-/// Names a stored job. The time tells apart the jobs of a stream that was deleted and made again.
-#[derive(Clone, Copy, Debug, Hash, PartialEq, Eq)]
-pub(super) struct Key {
-    sequence: u64,
-    stored_at: u64,
-}
-
-impl std::fmt::Display for Key {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}-{}", self.sequence, self.stored_at)
-    }
-}
-
-/// What JetStream says of a delivery, in the subject that takes its acknowledgement.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Tag {
-    pub(super) key: Key,
-    /// How often the job has been delivered, this time included.
-    pub(super) deliveries: usize,
-}
-
-impl Tag {
-    /// Reads `$JS.ACK.[domain.account.]stream.consumer.deliveries.sequence.delivery.time.pending[.…]`.
-    pub(super) fn parse(subject: &str) -> Option<Self> {
-        let tokens = subject.strip_prefix("$JS.ACK.")?.split('.');
-        let names = if tokens.clone().count() == 7 { 2 } else { 4 };
-        let mut tokens = tokens.skip(names);
-        let deliveries = tokens.next()?.parse().ok()?;
-        let key = Key { sequence: tokens.next()?.parse().ok()?, stored_at: tokens.nth(1)?.parse().ok()? };
-        Some(Self { key, deliveries })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn escaped_text_is_inert_and_comes_back_whole() {
-        for (text, escaped) in [
-            ("order-17: a b", "order-17: a b"),
-            (" a\r\nb ", "%20a%0D%0Ab%20"),
-            ("Nats-Rollup: all", "Nats%2DRollup: all"),
-            ("5%41 é", "5%2541 %C3%A9"),
-        ] {
-            assert_eq!((escape(text).as_str(), unescape(escaped).as_str()), (escaped, text));
-        }
-        assert_eq!(unescape("100% %é%"), "100% %é%");
-    }
-
-    #[test]
     fn a_long_reason_is_cut_between_characters() {
         assert_eq!(Failure::new(Kind::Failed, "€".repeat(1000)).reason, "€".repeat(341));
-    }
-
-    #[test]
-    fn both_forms_of_acknowledgement_subject_are_read() {
-        let tag = Some(Tag { key: Key { sequence: 7, stored_at: 99 }, deliveries: 2 });
-        assert_eq!(Tag::parse("$JS.ACK.stream.workers.2.7.8.99.0"), tag);
-        assert_eq!(Tag::parse("$JS.ACK._.account.stream.workers.2.7.8.99.0.token"), tag);
-        assert_eq!(Tag::parse("$JS.ACK.stream.workers.2"), None);
     }
 }

@@ -1,5 +1,6 @@
 //! Feeding a pool from a source.
 
+use std::any::TypeId;
 use std::fmt;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use futures::stream::{BoxStream, FuturesUnordered};
 use super::Source;
 use crate::engine::{Reservation, Terms, WhenFull};
 use crate::guard::contain;
-use crate::job::{JobRecord, Listener};
+use crate::job::{JobOptions, JobRecord, Listener};
 use crate::pool::{JobHandle, Pool};
 use crate::report::DeadLetter;
 
@@ -57,11 +58,14 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     ///
     /// The future gives the source back once that has run dry or the pool has begun to close, and
     /// every job has been settled. Await it, or spawn it on any runtime. It keeps the pool open.
-    pub fn serve<S>(&self, source: S) -> Serve<W, S>
+    pub fn serve<S>(&self, mut source: S) -> Serve<W, S>
     where
         S: Source<Job: Message<Result: Send> + Send + 'static>,
         W: Handler<S::Job>,
     {
+        let mut of_type = JobOptions::default();
+        of_type.raw = self.engine.config.options_for(TypeId::of::<S::Job>()).cloned().unwrap_or_default();
+        source.hear_type_options(of_type);
         Serve {
             pool: self.clone(),
             source: Some(source),

@@ -49,6 +49,13 @@ pub trait Source {
     /// What the source needs to tell which job has ended: a delivery tag, say.
     type Receipt;
 
+    /// Called by `serve` before all else, with the pool's options for this type of job. Only this crate's
+    /// sources can read those.
+    #[doc(hidden)]
+    fn hear_type_options(&mut self, of_type: JobOptions<Self::Job>) {
+        let _ = of_type;
+    }
+
     /// Gives the next job, or `None` if there will be no more.
     ///
     /// Called only while the pool has room. `room`, at least 1, is how many jobs it would take now,
