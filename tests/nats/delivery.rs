@@ -1,15 +1,13 @@
 //! At least once: retries, keeping jobs alive, giving them back, and taking no more than a share.
 
 use std::num::NonZeroUsize;
-use std::panic::AssertUnwindSafe;
 use std::time::{Duration, Instant};
 
-use actix_pool::nats::Queue;
 use actix_pool::{Backoff, Event, Retry};
 use futures::StreamExt;
 
 use crate::fixture::*;
-use crate::support::{HOUR, MS, Record, SECOND, next_event, run};
+use crate::support::{HOUR, MS, SECOND, next_event, run};
 
 /// Puts one job at the gate and three behind it, in a source that allows each a single attempt.
 async fn hold_four(nats: &Fixture) -> Serving {
@@ -268,33 +266,20 @@ fn a_source_can_be_served_on_a_plain_thread_and_then_again() {
 /// One pull of them all could put the client so far behind that the server cuts it off.
 #[test]
 fn large_jobs_are_fetched_a_few_at_a_time_with_no_trouble() {
-    struct Warnings(AssertUnwindSafe<Record<String>>);
-
-    impl slog::Drain for Warnings {
-        type Ok = ();
-        type Err = slog::Never;
-
-        fn log(&self, line: &slog::Record<'_>, _: &slog::OwnedKVList) -> Result<(), slog::Never> {
-            self.0.push(line.msg().to_string());
-            Ok(())
-        }
-    }
-
     run(async || {
-        let (nats, warnings) = (Fixture::new().await, Record::new());
-        let logger = slog::Logger::root(Warnings(AssertUnwindSafe(warnings.clone())), slog::o!());
-        let queue = Queue::<Job>::builder("work").logger(logger).open(nats.client.clone()).await.unwrap();
+        let nats = Fixture::new().await;
         let payload = format!(r#"{{"echo":"{}"}}"#, "x".repeat(1_000_000));
         for _ in 0..9 {
             nats.publish_raw(&[], payload.clone()).await;
         }
-        let mut pulls = nats.client.subscribe("$JS.API.CONSUMER.MSG.NEXT.>").await.unwrap();
+        let mut pulls =
+            nats.client.subscribe(format!("$JS.API.CONSUMER.MSG.NEXT.{JOBS}.workers")).await.unwrap();
         let pool = nats.pool().workers(32).threads(1).start().unwrap();
-        actix::spawn(pool.serve(queue.source()));
+        actix::spawn(pool.serve(nats.queue.source()));
         nats.runs.reaches(9).await;
 
         let first: serde_json::Value = serde_json::from_slice(&pulls.next().await.unwrap().payload).unwrap();
         assert_eq!((&first["batch"], &first["max_bytes"]), (&16.into(), &(8 << 20).into()));
-        assert_eq!(warnings.take(), [""; 0]);
+        assert_eq!(nats.warnings.take(), [""; 0]);
     });
 }

@@ -4,13 +4,14 @@ use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use actix::prelude::*;
-use actix_pool::nats::{Queue, QueueSource};
+use actix_pool::nats::{Delivered, Queue, QueueBuilder, QueueSource};
 use actix_pool::{Pool, PoolBuilder, PoolSupervisor, Retry};
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::{self, consumer, stream};
 use async_nats::{Client, HeaderMap};
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
 use crate::server::Server;
@@ -19,6 +20,7 @@ use crate::support::{BOOM, Gate, HOUR, MS, Record, SECOND};
 pub const JOBS: &str = "actix-pool_work_jobs";
 pub const DEAD: &str = "actix-pool_work_dead";
 pub const NOTES: &str = "actix-pool_work_notes";
+pub const DELAYED: &str = "actix-pool_work_delayed";
 
 #[derive(Clone, Debug, Deserialize, Message, PartialEq, Serialize)]
 #[rtype(result = "Result<String, String>")]
@@ -42,6 +44,7 @@ pub fn echo(text: &str) -> Job {
 
 pub struct Worker {
     runs: Record<Job>,
+    details: Record<Delivered<Job>>,
     gate: Gate,
 }
 
@@ -71,14 +74,69 @@ impl Handler<Job> for Worker {
     }
 }
 
-struct Warnings(AssertUnwindSafe<Record<String>>);
+impl Handler<Delivered<Job>> for Worker {
+    type Result = ResponseFuture<Result<String, String>>;
 
-impl slog::Drain for Warnings {
+    fn handle(&mut self, delivered: Delivered<Job>, ctx: &mut Context<Self>) -> Self::Result {
+        self.details.push(delivered.clone());
+        self.handle(delivered.job, ctx)
+    }
+}
+
+/// What a queue logs, each as its message and then its values.
+#[derive(Clone)]
+pub struct Warnings(Record<String>);
+
+impl Warnings {
+    pub fn new() -> Self {
+        Self(Record::new())
+    }
+
+    /// The queue `work`, logging here. Nothing is delivered again unless a source asks for it.
+    pub fn queue(&self) -> QueueBuilder<Job> {
+        let logger = slog::Logger::root(Collector(AssertUnwindSafe(self.clone())), slog::o!());
+        Queue::builder("work").ack_wait(HOUR).logger(logger)
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        self.0.take()
+    }
+
+    /// Waits until each of the texts has been in a warning, and takes the warnings so far.
+    pub async fn of(&self, texts: &[&str]) {
+        let mut so_far = String::new();
+        loop {
+            let count = self.0.count();
+            so_far.extend(self.take());
+            if texts.iter().all(|text| so_far.contains(text)) {
+                return;
+            }
+            self.0.reaches(count + 1).await;
+        }
+    }
+}
+
+struct Collector(AssertUnwindSafe<Warnings>);
+
+impl slog::Drain for Collector {
     type Ok = ();
     type Err = slog::Never;
 
     fn log(&self, record: &slog::Record<'_>, _: &slog::OwnedKVList) -> Result<(), slog::Never> {
-        self.0.push(record.msg().to_string());
+        struct Line(String);
+
+        impl slog::Serializer for Line {
+            fn emit_arguments(&mut self, _: slog::Key, value: &std::fmt::Arguments<'_>) -> slog::Result {
+                self.0 += &format!(" {value}");
+                Ok(())
+            }
+        }
+
+        let mut line = Line(record.msg().to_string());
+        slog::KV::serialize(&record.kv(), record, &mut line).unwrap();
+        // Shown if the test fails.
+        println!("{}", line.0);
+        self.0.0.0.push(line.0);
         Ok(())
     }
 }
@@ -86,17 +144,34 @@ impl slog::Drain for Warnings {
 pub struct Fixture {
     pub server: Server,
     /// The other members of the server's cluster.
-    _peers: Vec<Server>,
+    pub peers: Vec<Server>,
     pub client: Client,
     pub jetstream: jetstream::Context,
     pub queue: Queue<Job>,
+    pub warnings: Warnings,
     /// Each job as it starts, in any of the fixture's pools.
     pub runs: Record<Job>,
+    /// The same, from sources `with_details`.
+    pub details: Record<Delivered<Job>>,
     pub gate: Gate,
 }
 
 /// A pool, and the task in which it serves the queue.
-pub type Serving = (Pool<Worker>, JoinHandle<QueueSource<Job>>);
+pub type Serving<M = Job> = (Pool<Worker>, JoinHandle<QueueSource<M>>);
+
+/// Starts clusters until one can place a stream on all three members.
+///
+/// A new leader places none until it has heard from every member. Now and then the first election leaves a
+/// member out for good, and says nothing: only a new cluster helps.
+pub async fn formed(start: fn() -> [Server; 3]) -> [Server; 3] {
+    loop {
+        let servers = start();
+        let trial = Queue::<Job>::builder("trial").replicas(3).open(servers[0].client().await);
+        if matches!(tokio::time::timeout(8 * SECOND, trial).await, Ok(Ok(_))) {
+            return servers;
+        }
+    }
+}
 
 impl Fixture {
     /// Nothing is delivered again unless a source asks for it.
@@ -105,44 +180,53 @@ impl Fixture {
     }
 
     pub async fn with_ack_wait(wait: Duration) -> Self {
-        let server = Server::start();
-        let client = server.client().await;
-        let queue = Queue::builder("work").ack_wait(wait).open(client.clone()).await.unwrap();
-        Self::assemble(server, Vec::new(), client, queue)
+        Self::on(Server::start(), |queue| queue.ack_wait(wait)).await
+    }
+
+    /// As [`Self::new`], on a server that has every feature.
+    pub async fn newest() -> Self {
+        Self::on(Server::newest(""), |queue| queue).await
     }
 
     /// As [`Self::new`], with a copy of the queue on each of three servers.
     pub async fn replicated() -> Self {
-        loop {
-            let [server, peers @ ..] = Server::start_cluster();
-            let client = server.client().await;
-            let open = || Queue::<Job>::builder("work").ack_wait(HOUR).replicas(3).open(client.clone());
-            // A new leader places no stream until it has heard from every member. Now and then the
-            // first election leaves a member out for good, and says nothing: only a new cluster helps.
-            let formed = eventually(async || open().await.is_ok());
-            if tokio::time::timeout(5 * SECOND, formed).await.is_ok() {
-                let queue = open().await.unwrap();
-                return Self::assemble(server, peers.into(), client, queue);
-            }
-        }
+        Self::on_cluster(Server::start_cluster, HOUR).await
     }
 
-    fn assemble(server: Server, _peers: Vec<Server>, client: Client, queue: Queue<Job>) -> Self {
-        let jetstream = jetstream::new(client.clone());
-        Self { server, _peers, client, jetstream, queue, runs: Record::new(), gate: Gate::new() }
+    pub async fn on_cluster(start: fn() -> [Server; 3], ack_wait: Duration) -> Self {
+        let [server, peers @ ..] = formed(start).await;
+        Self { peers: peers.into(), ..Self::on(server, |queue| queue.ack_wait(ack_wait).replicas(3)).await }
     }
 
-    /// Opens the queue again, and gives the messages of the warnings that it logs from now on.
-    pub async fn warnings(&mut self) -> Record<String> {
-        let warnings = Record::new();
-        let logger = slog::Logger::root(Warnings(AssertUnwindSafe(warnings.clone())), slog::o!());
-        self.queue = Queue::builder("work").logger(logger).open(self.client.clone()).await.unwrap();
-        warnings
+    pub async fn on(server: Server, settings: impl FnOnce(QueueBuilder<Job>) -> QueueBuilder<Job>) -> Self {
+        let jetstream = jetstream::new(server.client().await);
+        Self::through(server, jetstream, settings).await
+    }
+
+    pub async fn through(
+        server: Server,
+        jetstream: jetstream::Context,
+        settings: impl FnOnce(QueueBuilder<Job>) -> QueueBuilder<Job>,
+    ) -> Self {
+        let (client, warnings) = (jetstream.client(), Warnings::new());
+        let queue = settings(warnings.queue()).open_with(jetstream.clone()).await.unwrap();
+        let (runs, details, gate) = (Record::new(), Record::new(), Gate::new());
+        Self { server, peers: Vec::new(), client, jetstream, queue, warnings, runs, details, gate }
+    }
+
+    /// Opens the queue again, as another process would.
+    pub async fn reopen(&self) -> Result<Queue<Job>, actix_pool::nats::Error> {
+        self.warnings.queue().open_with(self.jetstream.clone()).await
     }
 
     pub fn pool(&self) -> PoolBuilder<Worker> {
-        let (runs, gate) = (self.runs.clone(), self.gate.clone());
-        PoolSupervisor::builder(move || Worker { runs: runs.clone(), gate: gate.clone() }).workers(1)
+        let (runs, details, gate) = (self.runs.clone(), self.details.clone(), self.gate.clone());
+        PoolSupervisor::builder(move || Worker {
+            runs: runs.clone(),
+            details: details.clone(),
+            gate: gate.clone(),
+        })
+        .workers(1)
     }
 
     /// A source that counts `Err` as a failure, and does not back off.
@@ -157,6 +241,17 @@ impl Fixture {
         (pool, serving)
     }
 
+    pub fn serve_details(&self, source: QueueSource<Job>) -> Serving<Delivered<Job>> {
+        let pool = self.pool().start().unwrap();
+        let serving = tokio::spawn(pool.serve(source.with_details()));
+        (pool, serving)
+    }
+
+    /// Sends a job, and waits until a worker has answered it.
+    pub async fn round_trip(&self) {
+        assert_eq!(self.queue.request(&echo("there"), HOUR).await.unwrap(), Ok("there".into()));
+    }
+
     pub async fn publish(&self, jobs: impl IntoIterator<Item = Job>) {
         for job in jobs {
             self.queue.publish(&job).await.unwrap();
@@ -165,10 +260,77 @@ impl Fixture {
 
     /// Publishes as a client with no knowledge of this crate.
     pub async fn publish_raw(&self, headers: &[(&str, &str)], payload: impl Into<Vec<u8>>) {
+        self.store("jobs", headers, payload).await;
+    }
+
+    /// Stores a message on one of the queue's subjects, and gives its sequence.
+    pub async fn store(&self, tail: &str, headers: &[(&str, &str)], payload: impl Into<Vec<u8>>) -> u64 {
         let mut map = HeaderMap::new();
         headers.iter().for_each(|(name, value)| map.append(*name, *value));
-        let sent = self.jetstream.publish_with_headers("actix-pool.work.jobs", map, payload.into().into());
-        sent.await.unwrap().await.unwrap();
+        let sent = self.jetstream.publish_with_headers(
+            format!("actix-pool.work.{tail}"),
+            map,
+            payload.into().into(),
+        );
+        sent.await.unwrap().await.unwrap().sequence
+    }
+
+    /// Calls JetStream's API as an operator's tool does.
+    pub async fn api(&self, subject: &str, body: Value) -> Value {
+        let answer: Value = self.jetstream.request(subject.to_owned(), &body).await.unwrap();
+        assert!(answer["error"].is_null(), "{subject} {body}: {answer}");
+        answer
+    }
+
+    /// The settings of a stream, or of the consumer `workers`, with these changes.
+    async fn changed(&self, part: &str, changes: &Value) -> Value {
+        let subject = if part == "workers" {
+            format!("CONSUMER.INFO.{JOBS}.workers")
+        } else {
+            format!("STREAM.INFO.{part}")
+        };
+        let mut config = self.api(&subject, json!({})).await["config"].take();
+        config.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        config
+    }
+
+    async fn put(&self, part: &str, verb: &str, config: Value) {
+        if part == "workers" {
+            self.api(
+                &format!("CONSUMER.DURABLE.CREATE.{JOBS}.workers"),
+                json!({ "stream_name": JOBS, "config": config }),
+            )
+            .await;
+        } else {
+            self.api(&format!("STREAM.{verb}.{part}"), config).await;
+        }
+    }
+
+    /// Changes settings of a stream, or of the consumer `workers`, by the server's names for them.
+    pub async fn alter(&self, part: &str, changes: Value) {
+        self.put(part, "UPDATE", self.changed(part, &changes).await).await;
+    }
+
+    /// As [`Self::alter`], for settings that only a new stream or consumer can have.
+    pub async fn remake(&self, part: &str, changes: Value) {
+        let config = self.changed(part, &changes).await;
+        self.delete(part).await;
+        self.put(part, "CREATE", config).await;
+    }
+
+    pub async fn delete(&self, part: &str) {
+        let subject = if part == "workers" {
+            format!("CONSUMER.DELETE.{JOBS}.workers")
+        } else {
+            format!("STREAM.DELETE.{part}")
+        };
+        let answer = self.client.request(format!("$JS.API.{subject}"), "".into()).await.unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&answer.payload).unwrap()["success"], true);
+    }
+
+    /// Waits until a source has a pull open.
+    pub async fn pulled(&self) {
+        eventually(async || self.consumer().await.num_waiting > 0).await;
     }
 
     /// Takes one delivery and answers `-NAK` with no note: to a source, the same as a process that died.
@@ -212,7 +374,7 @@ impl Fixture {
 }
 
 /// Stops the pool, and waits until the server has heard how each job ended.
-pub async fn stop((pool, serving): Serving) {
+pub async fn stop<M>((pool, serving): Serving<M>) {
     pool.stop().await;
     drop(serving.await.unwrap());
 }

@@ -6,10 +6,17 @@ mod support;
 mod fixture;
 mod server;
 
+mod accounts;
+mod admin;
+mod clusters;
 mod dead_letters;
+mod delays;
 mod delivery;
+mod details;
 mod format;
+mod mishaps;
 mod processes;
 mod producer;
 mod receipts;
+mod settings;
 mod stateful;

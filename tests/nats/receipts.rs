@@ -2,7 +2,6 @@
 
 use actix_pool::nats::Error;
 use actix_pool::{Backoff, Retry};
-use async_nats::HeaderMap;
 use async_nats::jetstream::stream;
 use futures::future::join_all;
 
@@ -20,16 +19,7 @@ async fn delivered(nats: &Fixture, times: u64) {
 /// Leaves the dead-letter stream with one message, and no room.
 async fn fill_dead_letters(nats: &Fixture) {
     nats.change_stream(DEAD, |config| config.max_messages = 1).await;
-    store(nats, "dead", &[], "filler").await;
-}
-
-/// Gives the message's sequence.
-async fn store(nats: &Fixture, tail: &str, headers: &[(&str, &str)], payload: &str) -> u64 {
-    let mut map = HeaderMap::new();
-    headers.iter().for_each(|(name, value)| map.append(*name, *value));
-    let subject = format!("actix-pool.work.{tail}");
-    let sent = nats.jetstream.publish_with_headers(subject, map, payload.to_owned().into());
-    sent.await.unwrap().await.unwrap().sequence
+    nats.store("dead", &[], "filler").await;
 }
 
 /// Queues the first job, which is not JSON, and gives the id of its dead letter.
@@ -145,7 +135,7 @@ fn a_dead_letter_that_is_there_already_is_not_stored_twice() {
     run(async || {
         let nats = Fixture::new().await;
         let id = queue_bad_job(&nats, "bad").await;
-        store(&nats, "dead", &[("Nats-Msg-Id", &id)], "bad").await;
+        nats.store("dead", &[("Nats-Msg-Id", &id)], "bad").await;
         let _pool = nats.serve(nats.source(1));
         nats.emptied().await;
         assert_eq!(dead_payloads(&nats).await, ["bad"]);
@@ -158,8 +148,8 @@ fn a_large_dead_letter_that_is_there_already_leaves_no_second_payload() {
         let nats = Fixture::new().await;
         let payload = largest(&nats, "x");
         let id = queue_bad_job(&nats, &payload).await;
-        let at = store(&nats, "dead.payload", &[], &payload).await.to_string();
-        store(&nats, "dead", &[("Nats-Msg-Id", &id), ("Actix-Pool-Payload-At", &at)], "").await;
+        let at = nats.store("dead.payload", &[], payload.clone()).await.to_string();
+        nats.store("dead", &[("Nats-Msg-Id", &id), ("Actix-Pool-Payload-At", &at)], "").await;
         let _pool = nats.serve(nats.source(1));
         nats.emptied().await;
         assert_eq!(nats.count(DEAD).await, 2);
@@ -172,7 +162,7 @@ fn a_dead_letter_that_was_purged_before_its_job_left_is_stored_again() {
     run(async || {
         let nats = Fixture::new().await;
         let id = queue_bad_job(&nats, "bad").await;
-        store(&nats, "dead", &[("Nats-Msg-Id", &id)], "bad").await;
+        nats.store("dead", &[("Nats-Msg-Id", &id)], "bad").await;
         nats.stream(DEAD).await.purge().await.unwrap();
         let _pool = nats.serve(nats.source(1));
         nats.emptied().await;
@@ -188,8 +178,8 @@ fn a_dead_letter_whose_payload_has_gone_is_stored_again() {
         let nats = Fixture::new().await;
         let payload = largest(&nats, "x");
         let id = queue_bad_job(&nats, &payload).await;
-        let at = store(&nats, "dead.payload", &[], &payload).await;
-        store(&nats, "dead", &[("Nats-Msg-Id", &id), ("Actix-Pool-Payload-At", &at.to_string())], "").await;
+        let at = nats.store("dead.payload", &[], payload.clone()).await;
+        nats.store("dead", &[("Nats-Msg-Id", &id), ("Actix-Pool-Payload-At", &at.to_string())], "").await;
         nats.stream(DEAD).await.delete_message(at).await.unwrap();
         let _pool = nats.serve(nats.source(1));
         nats.emptied().await;
@@ -202,7 +192,7 @@ fn another_letter_with_the_same_id_does_not_stand_in_for_a_job_s_own() {
     run(async || {
         let nats = Fixture::new().await;
         let id = queue_bad_job(&nats, "bad").await;
-        store(&nats, "dead", &[("Nats-Msg-Id", &id)], "other").await;
+        nats.store("dead", &[("Nats-Msg-Id", &id)], "other").await;
         let _pool = nats.serve(nats.source(1));
         nats.emptied().await;
         assert_eq!(dead_payloads(&nats).await, ["bad", "other"]);
@@ -212,13 +202,12 @@ fn another_letter_with_the_same_id_does_not_stand_in_for_a_job_s_own() {
 #[test]
 fn a_job_with_no_attempt_left_waits_for_room_and_not_for_its_backoff() {
     run(async || {
-        let mut nats = Fixture::new().await;
-        let warnings = nats.warnings().await;
+        let nats = Fixture::new().await;
         fill_dead_letters(&nats).await;
         nats.publish([Job::Panic("!".into())]).await;
         let retry = Retry::attempts(1).backoff(Backoff::exponential(HOUR, HOUR));
         let _pool = nats.serve(nats.queue.source().retry(retry));
-        warnings.reaches(1).await;
+        nats.warnings.of(&["stays in the queue"]).await;
         nats.change_stream(DEAD, |config| config.max_messages = -1).await;
         assert_eq!(header(&nats.dead_letter(2).await.headers, "Actix-Pool-Failure"), "failed");
     });
@@ -254,7 +243,6 @@ fn a_job_that_another_stream_took_is_not_called_stored() {
 fn serve_warns_if_it_ends_unheard_and_only_then() {
     run(async || {
         let mut nats = Fixture::new().await;
-        let warnings = nats.warnings().await;
         for server_goes in [false, true] {
             let serving = nats.serve(nats.queue.source());
             nats.queue.request(&echo("done"), HOUR).await.unwrap().unwrap();
@@ -262,7 +250,8 @@ fn serve_warns_if_it_ends_unheard_and_only_then() {
                 nats.server.stop("KILL");
             }
             stop(serving).await;
-            let warned = warnings.take().iter().any(|warning| warning.contains("may be delivered again"));
+            let warned =
+                nats.warnings.take().iter().any(|warning| warning.contains("may be delivered again"));
             assert_eq!(warned, server_goes);
         }
     });

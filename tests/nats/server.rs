@@ -8,12 +8,18 @@ use std::sync::mpsc::{Sender, channel};
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
 
-/// Runs the server, and signals it when a line comes or its parent dies, so that none is left behind.
-const KEEPER: &str = r#""$@" & exec 2>/dev/null; read signal; kill -s "${signal:-KILL}" $!; wait"#;
+/// Runs the server, and passes it each signal that comes as a line. It kills the server when its own parent
+/// dies, so that none is left behind.
+const KEEPER: &str = r#""$@" & exec 2>/dev/null
+while read signal && [ "$signal" = STOP ]; do kill -s STOP $!; done
+kill -s "${signal:-KILL}" $!; wait"#;
 
 /// A cluster of this version remembers the id of a message that it refused, and calls the repeat a
-/// duplicate. `.ci/install-nats` names it too.
-const CLUSTER_VERSION: &str = "2.10.26";
+/// duplicate. It has no message schedules. `.ci/install-nats` names it too, and the next.
+const VERSION_2_10: &str = "2.10.26";
+
+/// For the tests of what only later servers have.
+const NEWEST_VERSION: &str = "2.15.1";
 
 pub struct Server {
     keeper: Child,
@@ -57,17 +63,21 @@ fn program() -> PathBuf {
     )
 }
 
-/// `NATS_CLUSTER_SERVER` if it is set, or else the version that `.ci/install-nats` installs for clusters.
-fn cluster_program() -> PathBuf {
-    let own = format!("{}/target/nats/{CLUSTER_VERSION}/bin/nats-server", env!("CARGO_MANIFEST_DIR"));
-    let program = PathBuf::from(std::env::var_os("NATS_CLUSTER_SERVER").unwrap_or(own.into()));
+/// The server that `variable` names, or else the one of this version that `.ci/install-nats` installs.
+fn pinned(variable: &str, version: &str) -> PathBuf {
+    let own = format!("{}/target/nats/{version}/bin/nats-server", env!("CARGO_MANIFEST_DIR"));
+    let program = PathBuf::from(std::env::var_os(variable).unwrap_or(own.into()));
     assert!(
         program.is_file(),
-        "the cluster tests need nats-server {CLUSTER_VERSION}, and there is none at {}: \
-         run .ci/install-nats, or set NATS_CLUSTER_SERVER to its path",
+        "this test needs nats-server {version}, and there is none at {}: \
+         run .ci/install-nats, or set {variable} to its path",
         program.display()
     );
     program
+}
+
+fn newest_program() -> PathBuf {
+    pinned("NATS_NEWEST_SERVER", NEWEST_VERSION)
 }
 
 /// Starts a server, and waits until it is ready. Every line that it logs goes to `log`.
@@ -87,15 +97,43 @@ fn launch(command: &mut Command, log: Sender<String>) -> Child {
     panic!("nats-server did not start:\n{so_far}");
 }
 
+#[allow(dead_code, reason = "the benchmark uses only some")]
 impl Server {
     pub fn start() -> Self {
-        Self::start_with(&program(), &[], None, channel().0)
+        Self::configured("")
+    }
+
+    /// A server with this text as its configuration file.
+    pub fn configured(config: &str) -> Self {
+        Self::start_with(&program(), config, &[], None, channel().0)
+    }
+
+    pub fn newest(config: &str) -> Self {
+        Self::start_with(&newest_program(), config, &[], None, channel().0)
+    }
+
+    pub fn without_schedules() -> Self {
+        Self::start_with(&pinned("NATS_2_10_SERVER", VERSION_2_10), "", &[], None, channel().0)
+    }
+
+    /// A server, and a leaf node of it that has no JetStream of its own. The leaf may not have joined yet.
+    pub fn with_leaf(config: &str) -> [Self; 2] {
+        let port = Port::claim();
+        let hub = format!("{config}\nleafnodes {{ listen: \"127.0.0.1:{}\" }}", port.number);
+        let leaf = format!("jetstream: false\nleafnodes {{ remotes: [{{ url: \"{}\" }}] }}", port.url());
+        [Self::start_with(&program(), &hub, &[], Some(port), channel().0), Self::configured(&leaf)]
     }
 
     /// Starts three servers as one cluster, and waits until they have chosen a leader.
-    #[allow(dead_code, reason = "the benchmark has one server")]
     pub fn start_cluster() -> [Self; 3] {
-        let program = cluster_program();
+        Self::cluster_of(&pinned("NATS_CLUSTER_SERVER", VERSION_2_10))
+    }
+
+    pub fn newest_cluster() -> [Self; 3] {
+        Self::cluster_of(&newest_program())
+    }
+
+    fn cluster_of(program: &Path) -> [Self; 3] {
         let ports = [(); 3].map(|()| Port::claim());
         // All join through the first, and learn of each other there.
         let seed = ports[0].url();
@@ -103,7 +141,7 @@ impl Server {
         let servers = ports.map(|port| {
             let (name, url) = (format!("server-{}", port.number), port.url());
             let args = ["--name", &name, "--cluster_name", "test", "--cluster", &url, "--routes", &seed];
-            Self::start_with(&program, &args, Some(port), log.clone())
+            Self::start_with(program, "", &args, Some(port), log.clone())
         });
         drop(log);
         let elected = lines.iter().any(|line| line.contains("Self is new JetStream cluster metadata leader"));
@@ -111,13 +149,24 @@ impl Server {
         servers
     }
 
-    fn start_with(program: &Path, args: &[&str], route_port: Option<Port>, log: Sender<String>) -> Self {
+    fn start_with(
+        program: &Path,
+        config: &str,
+        args: &[&str],
+        route_port: Option<Port>,
+        log: Sender<String>,
+    ) -> Self {
         let (store, port) = (tempfile::tempdir().unwrap(), Port::claim());
+        let (file, has_jetstream) = (store.path().join("server.conf"), !config.contains("jetstream: false"));
+        std::fs::write(&file, format!("{config}\nhost: 127.0.0.1\n")).unwrap();
         let mut command = Command::new("sh");
         command
             .args(["-c", KEEPER, "sh"])
             .arg(program)
-            .args(["-js", "-a", "127.0.0.1", "-p", &port.number.to_string(), "-sd"])
+            .arg("-c")
+            .arg(file)
+            .args(has_jetstream.then_some("-js"))
+            .args(["-p", &port.number.to_string(), "-sd"])
             .arg(store.path())
             .args(args)
             .stdin(Stdio::piped())
@@ -141,8 +190,12 @@ impl Server {
         let _ = self.keeper.wait();
     }
 
+    /// Sends `STOP`: its connections stay open, and nothing answers on them.
+    pub fn freeze(&mut self) {
+        writeln!(self.keeper.stdin.as_mut().unwrap(), "STOP").unwrap();
+    }
+
     /// Stops the server, and starts another with its port and its files.
-    #[allow(dead_code, reason = "the benchmark restarts nothing")]
     pub fn restart(&mut self, signal: &str) {
         self.stop(signal);
         self.keeper = launch(&mut self.command, channel().0);
