@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 
 use super::broker::Broker;
 use super::details::{Delivered, FromDelivery};
+use super::headers::tenant;
 use super::link::{Arrival, Line, Order};
 use super::pace::Pace;
 use super::verdict::{Delivery, Errand, Next, RESPITE};
@@ -126,6 +127,21 @@ impl<M> QueueSource<M> {
         M: Message + 'static,
     {
         self.own_rules.set_retry_if(test);
+        self
+    }
+
+    /// Lets a failure name the delay before its next delivery, as [`JobOptions::retry_after`] does for a local job.
+    ///
+    /// `None` or a panic leaves the [backoff](Self::retry). A delay is at most 30 days, and the job waits on the
+    /// server. The default is the `retry_after` that the pool has in its options for the type of job.
+    pub fn retry_after(
+        mut self,
+        delay: impl Fn(Result<&M::Result, &JobError>) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self
+    where
+        M: Message + 'static,
+    {
+        self.own_rules.set_retry_after(delay);
         self
     }
 
@@ -290,8 +306,12 @@ where
         self.prefetch.unwrap_or_else(|| self.pace.prefetch(Instant::now()))
     }
 
-    fn options(&self, _: &M, _: &Receipt) -> Option<JobOptions<M>> {
-        self.options.clone()
+    fn options(&self, _: &M, Receipt(job): &Receipt) -> Option<JobOptions<M>> {
+        let mut options = self.options.clone();
+        if let Some(name) = job.message.headers.as_ref().and_then(tenant) {
+            options.get_or_insert_default().raw.set_tenant(&name);
+        }
+        options
     }
 
     fn close(&mut self) {
@@ -311,7 +331,7 @@ where
 /// Whether a job that ended without success was only kept from finishing.
 fn is_blameless(letter: &DeadLetter) -> bool {
     match letter.reason {
-        JobError::Cancelled | JobError::Stopped(_) => true,
+        JobError::Cancelled | JobError::Shed | JobError::Stopped(_) => true,
         // Its `key_by` panicked, say, as it will in every process.
         JobError::Refused(Refusal::Invalid(_)) => false,
         _ => letter.job.attempt == 0,
@@ -331,7 +351,8 @@ fn failure<R: Serialize + 'static>(
         if rules.retry_if.as_ref().is_some_and(|test| catch(|| test(outcome, attempt)) != Ok(true)) {
             return Next::Never;
         }
-        Next::BackOff
+        let named = rules.retry_after.as_ref().and_then(|delay| catch(|| delay(outcome)).ok()?);
+        named.map_or(Next::BackOff, Next::After)
     });
     discard(reply);
     let reason = match &json {

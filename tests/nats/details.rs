@@ -1,10 +1,13 @@
 //! What crosses the queue beside a job: its attempt, its headers and its tenant, and the rules for its failures.
 
+use std::time::Duration;
+
 use actix_pool::nats::{Delivered, Error};
-use actix_pool::{JobError, JobOptions};
+use actix_pool::{Backoff, JobError, JobOptions, Retry, Share};
+use futures::StreamExt;
 
 use crate::fixture::*;
-use crate::support::{BOOM, HOUR, Record, run};
+use crate::support::{BOOM, HOUR, MS, Record, run};
 
 #[test]
 fn a_handler_learns_its_attempt_across_processes_and_a_return_is_none() {
@@ -127,5 +130,110 @@ fn a_final_failure_runs_no_more_while_its_dead_letter_waits_for_room() {
         nats.change_stream(DEAD, |config| config.max_messages = -1).await;
         nats.emptied().await;
         assert_eq!((nats.runs.count(), nats.count(DEAD).await), (1, 2));
+    });
+}
+
+#[test]
+fn a_failure_names_its_own_delay() {
+    run(async || {
+        for is_the_pools in [false, true] {
+            let nats = Fixture::new().await;
+            let mut signs = nats.client.subscribe("$JS.ACK.>").await.unwrap();
+            let delay = |failure: Result<&Result<String, String>, &JobError>| match failure {
+                Ok(Err(run)) if run == "run 1" => Some(7 * MS),
+                Ok(Err(run)) if run == "run 2" => None,
+                Ok(Err(run)) if run == "run 3" => panic!("{BOOM}"),
+                _ => Some(Duration::MAX),
+            };
+            let source = nats.source(9).retry(Retry::attempts(9).backoff(Backoff::fixed(3 * MS)));
+            let (pool, source) = match is_the_pools {
+                true => (nats.pool().options(JobOptions::<Job>::new().retry_after(delay)), source),
+                false => (nats.pool(), source.retry_after(delay)),
+            };
+            actix::spawn(pool.start().unwrap().serve(source));
+            nats.publish([Job::FailUntil(9)]).await;
+            for delay in [7 * MS, 3 * MS, 3 * MS, 30 * 24 * HOUR] {
+                let sign = signs.next().await.unwrap().payload;
+                assert_eq!(sign, format!(r#"-NAK {{"delay":{}}}"#, delay.as_nanos()));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_named_delay_gives_a_job_no_more_attempts() {
+    run(async || {
+        let nats = Fixture::new().await;
+        let _pool = nats.serve(nats.source(2).retry_after(|_| Some(MS)));
+        assert_eq!(nats.queue.request(&Job::FailUntil(9), HOUR).await.unwrap(), Err("run 2".into()));
+    });
+}
+
+#[test]
+fn a_job_s_tenant_reaches_the_pool_and_wins_over_its_type_s() {
+    run(async || {
+        let (nats, names) = (Fixture::new().await, Record::new());
+        let hears = names.clone();
+        let pool = nats.pool().options(JobOptions::<Job>::new().tenant("of the type")).tenants(move |name| {
+            hears.push(name.to_owned());
+            Share::weight(1)
+        });
+        actix::spawn(pool.start().unwrap().serve(nats.source(1)));
+        for (sent, heard) in [("Nats-é\r\n", "Nats-é\r\n"), ("", "of the type")] {
+            names.take();
+            let failed = nats.queue.job(&Job::FailUntil(9)).tenant(sent).request(HOUR).await;
+            assert!(failed.unwrap().is_err());
+            assert_eq!(names.take(), [heard]);
+        }
+        // The source's own options still hold beside a tenant.
+        assert_eq!(nats.count(DEAD).await, 2);
+    });
+}
+
+#[test]
+fn a_tenant_at_its_limit_leaves_the_other_workers_to_other_tenants() {
+    run(async || {
+        let nats = Fixture::new().await;
+        for number in 0..3 {
+            nats.queue.job(&Job::Hold(number)).tenant("flood").publish().await.unwrap();
+        }
+        let pool = nats.pool().workers(2).tenants(|_| Share::weight(1).limit(1));
+        actix::spawn(pool.start().unwrap().serve(nats.source(1).prefetch(8)));
+        nats.gate.reached_by(1).await;
+        nats.queue.job(&echo("other")).tenant("other").request(HOUR).await.unwrap().unwrap();
+        assert_eq!(nats.runs.take(), [Job::Hold(0), echo("other")]);
+    });
+}
+
+#[test]
+fn a_shed_job_goes_back_to_the_queue_with_all_its_attempts() {
+    run(async || {
+        let nats = Fixture::new().await;
+        nats.publish([Job::Hold(0), echo("shed")]).await;
+        let pool = nats.pool().shed_after(10 * MS).start().unwrap();
+        actix::spawn(pool.serve(nats.source(1).prefetch(1).with_details()));
+        nats.gate.reached_by(1).await;
+        eventually(async || pool.stats().shed >= 2).await;
+        nats.gate.open();
+        nats.emptied().await;
+        let ran = Vec::from_iter(nats.details.take().into_iter().map(|ran| (ran.job, ran.attempt)));
+        assert_eq!((ran, nats.count(DEAD).await), (vec![(Job::Hold(0), 1), (echo("shed"), 1)], 0));
+    });
+}
+
+#[test]
+fn so_does_one_that_is_shed_between_two_of_the_pool_s_own_retries() {
+    run(async || {
+        let nats = Fixture::new().await;
+        nats.publish([Job::FailUntil(2), Job::Hold(0)]).await;
+        let retry = Retry::attempts(2).backoff(Backoff::fixed(500 * MS));
+        let pool = nats.pool().shed_after(10 * MS).options(JobOptions::<Job>::new().retry(retry));
+        let pool = pool.start().unwrap();
+        actix::spawn(pool.serve(nats.source(1).prefetch(1)));
+        nats.gate.reached_by(1).await;
+        eventually(async || pool.stats().shed >= 1).await;
+        nats.gate.open();
+        nats.emptied().await;
+        assert_eq!((pool.stats().succeeded, nats.count(DEAD).await), (2, 0));
     });
 }
