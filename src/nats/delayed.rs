@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout, timeout_at};
 use super::api::{Fault, StreamInfo};
 use super::broker::{Answer, Broker, Spell};
 use super::error::{Error, require};
-use super::headers::is_stripped;
+use super::headers::{SCHEDULE, is_stripped};
 use super::layout::PullLimits;
 use super::pull::Puller;
 use super::settings::{Consumer, MOST_MOVES, Stream};
@@ -66,7 +66,7 @@ pub(super) fn schedule(broker: &Broker, job: &mut Packet, due: Option<SystemTime
     let since_epoch = since_epoch.unwrap_or(Duration::MAX);
     require(since_epoch <= LATEST, "delay", "use a time before the year 2200")?;
     let due = (OffsetDateTime::UNIX_EPOCH + since_epoch).format(&Rfc3339).map_err(Error::broker)?;
-    job.set("Nats-Schedule", &format!("@at {due}"));
+    job.set(SCHEDULE, &format!("@at {due}"));
     job.set("Nats-Schedule-Target", &broker.subject(Consumer::Movers.tail()));
     Ok(())
 }
@@ -218,7 +218,7 @@ async fn move_job(broker: &Broker, due: Message, tag: Tag, ack: Subject) -> Resu
     let moved = if is_stripped(&due) {
         Err(Error::Broker("it came without its payload: turn off the consumer's `headers_only`".into()))
     } else {
-        broker.requeue(Packet::due_job(&due), &format!("due-{}", tag.key)).await
+        broker.requeue(Packet::due_job(due.headers.as_ref(), due.payload), &format!("due-{}", tag.key)).await
     };
     broker.acknowledge(ack, if moved.is_ok() { AckKind::Ack } else { AckKind::Nak(Some(PAUSE)) }).await;
     moved

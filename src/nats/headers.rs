@@ -6,6 +6,7 @@ use super::error::{Error, require};
 use super::text::{RESERVED, unescape};
 
 pub(super) const ID: &str = "Nats-Msg-Id";
+pub(super) const SCHEDULE: &str = "Nats-Schedule";
 pub(super) const VERSION: &str = "Actix-Pool-Version";
 pub(super) const REPLY: &str = "Actix-Pool-Reply";
 pub(super) const TENANT: &str = "Actix-Pool-Tenant";

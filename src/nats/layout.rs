@@ -143,6 +143,7 @@ impl Layout {
             self.warn("a part of the queue is missing, and is made again", &self.describe(part));
         }
         let mut config = remembered.unwrap_or_else(|| match part {
+            Part::Stream(Stream::Delayed) => self.delayed_config(),
             Part::Stream(stream) => self.settings.stream_config(stream),
             Part::Consumer(consumer) => self.settings.consumer_config(consumer),
         });
@@ -163,6 +164,16 @@ impl Layout {
         read()
             .await
             .map_err(|_| Error::Broker(format!("cannot make {}: {fault}", self.describe(part)).into()))
+    }
+
+    /// The stream of delayed jobs is made later than the others, perhaps by a producer that names no settings. So it
+    /// follows the stream of jobs, not the builder.
+    fn delayed_config(&self) -> Config {
+        let mut config = self.settings.stream_config(Stream::Delayed);
+        let jobs = self.memory.lock().get(&Part::Stream(Stream::Jobs)).and_then(|jobs| jobs.sound.clone());
+        let shared = ["num_replicas", "placement", "max_bytes", "duplicate_window"];
+        config.0.extend(jobs.unwrap_or_default().0.into_iter().filter(|(name, _)| shared.contains(&&**name)));
+        config
     }
 
     /// Logs what is new among a part's lesser findings, and gives its first fatal one.

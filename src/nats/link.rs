@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use async_nats::jetstream::AckKind;
 use async_nats::{Message, Subscriber};
-use futures::future::{BoxFuture, Either, join, select};
+use futures::future::{BoxFuture, Either, join3, select};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
@@ -32,6 +32,7 @@ use super::delayed::move_due_jobs;
 use super::headers::is_stripped;
 use super::held::{Due, Held};
 use super::note::Note;
+use super::overdue::renew_overdue_jobs;
 use super::pull::{Doubt, Puller};
 use super::settings::{Consumer, LONGEST};
 use super::tag::{Key, Tag};
@@ -91,7 +92,7 @@ impl Line {
         let link = Link::run(Arc::clone(broker), retry, order_inbox, arrival_outbox, Arc::clone(&doubt));
         let own = Arc::clone(broker);
         broker.runtime.spawn(async move {
-            select(link_ended, pin!(join(watch(&own, &doubt), move_due_jobs(&own)))).await;
+            select(link_ended, pin!(join3(watch(&own, &doubt), move_due_jobs(&own), renew_overdue_jobs(&own)))).await;
         });
         let own = Arc::clone(broker);
         let task = broker.runtime.spawn(async move {

@@ -65,6 +65,8 @@ mod watch;
 
 mod delayed;
 
+mod overdue;
+
 mod link;
 mod pace;
 

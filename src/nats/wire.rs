@@ -89,9 +89,9 @@ impl Packet {
     }
 
     /// A job that has fallen due, less the headers of its schedule.
-    pub(super) fn due_job(due: &Message) -> Self {
-        let mut job = Self { headers: HeaderMap::new(), payload: due.payload.clone() };
-        for (name, value) in due.headers.iter().flat_map(headers::lines) {
+    pub(super) fn due_job(headers: Option<&HeaderMap>, payload: Bytes) -> Self {
+        let mut job = Self { headers: HeaderMap::new(), payload };
+        for (name, value) in headers.into_iter().flat_map(headers::lines) {
             if !name.contains(RESERVED) && !value.contains(RESERVED) {
                 headers::append(&mut job.headers, name, value);
             }

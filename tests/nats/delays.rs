@@ -82,8 +82,10 @@ fn delayed_jobs_outlive_the_server_the_producer_and_the_workers() {
 fn a_cluster_runs_its_delayed_jobs_though_a_member_is_killed() {
     run(async || {
         let mut nats = Fixture::on_cluster(Server::newest_cluster, 3 * SECOND).await;
+        // It asks for no replicas, and is the one that makes the stream of delayed jobs.
+        let producer = nats.reopen().await.unwrap();
         for number in 0..20 {
-            delay(&nats, &number.to_string(), 2 * SECOND).await;
+            producer.job(&echo(&number.to_string())).delay(2 * SECOND).publish().await.unwrap();
         }
         let leader = nats.stream(DELAYED).await.cached_info().cluster.clone().unwrap().leader.unwrap();
         let mut members = Vec::from_iter([&mut nats.server].into_iter().chain(&mut nats.peers));
@@ -164,7 +166,7 @@ fn a_full_stream_of_delayed_jobs_refuses_new_ones_and_drops_none() {
         let (job, due) = (echo(&"x".repeat(4000)), SystemTime::now() + 3 * SECOND);
         let sent = producers.iter().flatten().cycle().take(40).map(|queue| queue.job(&job).at(due).publish());
         let (stored, refused): (Vec<_>, Vec<_>) = join_all(sent).await.into_iter().partition(Result::is_ok);
-        assert!(!stored.is_empty() && !refused.is_empty());
+        assert!(!stored.is_empty() && !refused.is_empty(), "{stored:?} {refused:?}");
         assert!(
             refused
                 .iter()
@@ -201,6 +203,7 @@ fn the_consumer_of_due_jobs_is_made_again_and_one_that_would_take_them_early_is_
         let nats = Fixture::newest().await;
         delay(&nats, "far", HOUR).await;
         let unfiltered = json!({ "stream_name": DELAYED, "config": { "durable_name": "movers", "ack_policy": "explicit" } });
+        nats.stream(DELAYED).await.delete_consumer("movers").await.unwrap();
         nats.api(&format!("CONSUMER.CREATE.{DELAYED}.movers"), unfiltered).await;
         let _pool = nats.serve(nats.queue.source());
         nats.warnings.of(&["no delayed job runs until the setting `filter_subject`"]).await;
@@ -241,5 +244,23 @@ fn an_older_server_gives_a_clear_error_unless_the_job_is_due_already() {
             now.publish().await.unwrap();
         }
         assert_eq!((nats.count(JOBS).await, nats.jetstream.stream_names().count().await), (2, 3));
+    });
+}
+
+#[test]
+fn a_job_that_falls_due_in_a_full_account_runs_once_there_is_room() {
+    run(async || {
+        let account = "A { jetstream { max_file: 100KB }, users: [{ user: a, password: test }] }";
+        let server = Server::newest(&format!("accounts {{ {account} }}\nno_auth_user: a"));
+        let nats = Fixture::on(server, |queue| queue).await;
+        let (job, due) = (echo(&"x".repeat(20_000)), SystemTime::now() + SECOND);
+        nats.queue.job(&job).at(due).publish().await.unwrap();
+        while nats.queue.publish(&echo(&"x".repeat(5000))).await.is_ok() {}
+        // The server says nothing of a schedule that it could not carry out.
+        eventually(async || SystemTime::now() > due + SECOND).await;
+        let _pool = nats.serve(nats.queue.source());
+        eventually(async || nats.count(DELAYED).await == 0).await;
+        nats.emptied().await;
+        assert_eq!(nats.runs.take().iter().filter(|ran| **ran == job).count(), 1);
     });
 }
