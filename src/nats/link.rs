@@ -6,7 +6,8 @@
 //! 1. The source orders a fetch of no more jobs than the pool has room for. The link sends one pull,
 //!    passes on what comes, and reports the fetch done. Room that appears meanwhile makes the next batch.
 //! 2. From its arrival to its verdict a job is *held*: the link tells the server that it is in progress.
-//! 3. On `Close`, the link first gives up its inbox, so that what it gives back cannot return to it.
+//! 3. On `Close`, the link sees its pull out and gives up its inbox, and only then gives jobs back. A pull cannot
+//!    be withdrawn: a server with leaf nodes or gateways fills it for 2 s, even if nobody listens.
 //! 4. When the source hangs up, the link finishes its errands, and makes sure that the server has heard.
 //!
 //! For as long as it lives, a second task [watches](watch) over the queue and moves the jobs that fall due.
@@ -42,7 +43,7 @@ use super::wire::{Packet, reply_token};
 use crate::clock::Alarm;
 use crate::policy::Retry;
 
-/// How long a closing link waits for each answer of the server.
+/// How long a link that ends waits for the server's answer.
 const ANSWER_WAIT: Duration = Duration::from_secs(1);
 
 /// No fetch is reported done while so many errands are open, so that bad jobs cannot pile up here.
@@ -126,6 +127,8 @@ struct Link {
     arrivals: UnboundedSender<Arrival>,
     /// `None` once closed.
     inbox: Option<Subscriber>,
+    /// The jobs that wait to be given back, for as long as step 3 takes.
+    closing: Option<Vec<(Delivery, Errand)>>,
     puller: Puller,
     /// Calls the watch.
     doubt: Arc<Notify>,
@@ -160,6 +163,7 @@ impl Link {
             orders: Some(orders),
             arrivals,
             inbox: Some(inbox),
+            closing: None,
             puller,
             doubt,
             fetching: false,
@@ -169,6 +173,7 @@ impl Link {
             pull_alarm: Alarm::default(),
         };
         while link.orders.is_some()
+            || link.closing.is_some()
             || !link.errands.is_empty()
             || !link.reviews.is_empty()
             || link.held.unacknowledged() > 0
@@ -187,6 +192,9 @@ impl Link {
                     link.heed(doubt);
                 }
                 Event::Held(due) => link.held.attend(due).await,
+            }
+            if link.closing.is_some() && !(link.puller.is_awaited() && link.broker.is_connected()) {
+                link.close();
             }
             if link.fetching
                 && !link.puller.is_open()
@@ -230,7 +238,7 @@ impl Link {
             Order::Fetch(jobs) => self.fetch(jobs).await,
             Order::Succeeded(job, reply) => self.carry_out(job, Verdict::Ack(reply)).await,
             Order::Errand(job, errand) => self.begin(job, errand),
-            Order::Close => self.close().await,
+            Order::Close => self.closing = Some(Vec::new()),
         }
     }
 
@@ -272,8 +280,10 @@ impl Link {
     }
 
     fn begin(&mut self, job: Delivery, errand: Errand) {
-        if matches!(errand, Errand::Mark) {
-            self.marking = Some(job.tag.key);
+        match (&errand, &mut self.closing) {
+            (Errand::GiveBack(_), Some(waiting)) => return waiting.push((job, errand)),
+            (Errand::Mark, _) => self.marking = Some(job.tag.key),
+            _ => {}
         }
         self.errands.push(errand.run(Arc::clone(&self.broker), self.retry, job).map(Some).boxed());
     }
@@ -310,20 +320,12 @@ impl Link {
         }
     }
 
-    /// Step 3.
-    async fn close(&mut self) {
-        let Some(mut inbox) = self.inbox.take() else { return };
-        if self.puller.abandon() {
-            // Lets jobs that are on their way arrive. Any that do not are delivered again after `ack_wait`.
-            self.round_trip().await;
+    /// The end of step 3. Jobs that are still on their way are delivered again after `ack_wait`.
+    fn close(&mut self) {
+        self.inbox = None;
+        for (job, errand) in self.closing.take().unwrap_or_default() {
+            self.begin(job, errand);
         }
-        let drained = async {
-            let _ = inbox.drain().await;
-            while let Some(message) = inbox.next().await {
-                self.receive(message);
-            }
-        };
-        let _ = timeout(ANSWER_WAIT, drained).await;
     }
 
     /// Waits until the server has read all that was sent to it, and says whether it has. A flush only

@@ -175,9 +175,9 @@ impl Puller {
         Doubt(is_lost)
     }
 
-    /// Forgets the pull, and says whether there was one.
-    pub(super) fn abandon(&mut self) -> bool {
-        self.open.take().is_some()
+    /// Whether the server may still send jobs.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.open.as_ref().is_some_and(|pull| pull.is_awaited)
     }
 }
 

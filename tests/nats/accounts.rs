@@ -43,7 +43,7 @@ fn a_queue_works_in_a_domain_from_a_leaf_node() {
         let [hub, leaf] = Server::with_leaf("jetstream { domain: hub }");
         let client = leaf.client().await;
         let domain = jetstream::with_domain(client.clone(), "hub");
-        eventually(async || domain.query_account().await.is_ok()).await;
+        eventually(async || client.request("$JS.hub.API.INFO", "".into()).await.is_ok()).await;
         let nowhere = Queue::<Job>::builder("work").open_with(jetstream::with_domain(client, "other")).await;
         assert!(nowhere.unwrap_err().to_string().contains("not enabled"));
 
@@ -194,5 +194,23 @@ fn a_user_with_no_permission_for_delayed_jobs_still_has_the_others_and_their_lag
         assert_eq!(nats.queue.lag().await.unwrap(), 1);
         let _pool = nats.serve(nats.queue.source());
         nats.round_trip().await;
+    });
+}
+
+#[test]
+fn a_source_that_stops_leaves_no_pull_behind_to_cost_jobs_attempts_on_a_server_with_leaf_nodes() {
+    run(async || {
+        let [hub, _leaf] = Server::with_leaf("");
+        let nats = Fixture::on(hub, |queue| queue).await;
+        nats.publish([echo("given back")]).await;
+        let idle = nats.pool().workers(0).start().unwrap();
+        let serving = actix::spawn(idle.serve(nats.source(1).prefetch(8)));
+        eventually(async || idle.stats().waiting == 1).await;
+        nats.pulled().await;
+        stop((idle, serving)).await;
+        nats.publish([echo("sent just after")]).await;
+        let _pool = nats.serve_details(nats.source(1));
+        nats.emptied().await;
+        assert_eq!(Vec::from_iter(nats.details.take().iter().map(|ran| ran.attempt)), [1, 1]);
     });
 }
