@@ -3,12 +3,16 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[path = "../service/example.rs"]
+mod example;
+
 mod fixture;
 mod server;
 
 mod accounts;
 mod admin;
 mod clusters;
+mod commands;
 mod dead_letters;
 mod delays;
 mod delivery;
@@ -20,3 +24,4 @@ mod producer;
 mod receipts;
 mod settings;
 mod stateful;
+mod upgrade;
