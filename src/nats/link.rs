@@ -93,7 +93,11 @@ impl Line {
         let link = Link::run(Arc::clone(broker), retry, order_inbox, arrival_outbox, Arc::clone(&doubt));
         let own = Arc::clone(broker);
         broker.runtime.spawn(async move {
-            select(link_ended, pin!(join3(watch(&own, &doubt), move_due_jobs(&own), renew_overdue_jobs(&own)))).await;
+            select(
+                link_ended,
+                pin!(join3(watch(&own, &doubt), move_due_jobs(&own), renew_overdue_jobs(&own))),
+            )
+            .await;
         });
         let own = Arc::clone(broker);
         let task = broker.runtime.spawn(async move {
@@ -257,7 +261,7 @@ impl Link {
         if !self.held.insert(tag.key, ack) {
             return;
         }
-        let job = Delivery { tag, attempt: 1, message: Box::new(message) };
+        let job = Delivery::new(tag, message);
         if tag.deliveries > 1 {
             self.reviews.push(Errand::Review.run(Arc::clone(&self.broker), self.retry, job).boxed());
         } else {

@@ -32,12 +32,13 @@ impl Tag {
 
     /// Reads `$JS.ACK.[domain.account.]stream.consumer.deliveries.sequence.delivery.time.pending[.…]`.
     pub(super) fn parse(subject: &str) -> Option<Self> {
-        let tokens = subject.strip_prefix("$JS.ACK.")?.split('.');
-        let names = if tokens.clone().count() == 7 { 2 } else { 4 };
-        let mut tokens = tokens.skip(names);
-        let deliveries = tokens.next()?.parse().ok()?;
-        let key = Key { sequence: tokens.next()?.parse().ok()?, stored_at: tokens.nth(1)?.parse().ok()? };
-        Some(Self { key, deliveries })
+        // As bytes, since a search for a character is slow to start, and these tokens are short.
+        let rest = subject.strip_prefix("$JS.ACK.")?.as_bytes();
+        let names = if rest.iter().filter(|byte| **byte == b'.').count() == 6 { 2 } else { 4 };
+        let mut tokens = rest.split(|byte| *byte == b'.').skip(names);
+        let mut number = |skipped| str::from_utf8(tokens.nth(skipped)?).ok()?.parse::<u64>().ok();
+        let deliveries = number(0)?.try_into().ok()?;
+        Some(Self { key: Key { sequence: number(0)?, stored_at: number(1)? }, deliveries })
     }
 }
 

@@ -15,7 +15,7 @@ use super::headers::is_stripped;
 use super::note::{Note, Standing};
 use super::settings::Stream;
 use super::tag::Tag;
-use super::wire::{Failure, Kind, Packet};
+use super::wire::{Failure, Kind, Packet, is_only_versioned, versioned};
 use crate::policy::Retry;
 
 /// How long a job stays away after trouble that is not its own, so that nothing spins.
@@ -28,6 +28,17 @@ pub(super) struct Delivery {
     pub(super) attempt: usize,
     /// Boxed, since a delivery is moved through several queues.
     pub(super) message: Box<Message>,
+    /// Its only header said version 1, and has been taken off.
+    was_versioned: bool,
+}
+
+impl Delivery {
+    /// Most jobs have only the header that means the same as none. Freeing it at once, while it is in the cache,
+    /// also spares each later step a search.
+    pub(super) fn new(tag: Tag, mut message: Message) -> Self {
+        let was_versioned = message.headers.take_if(|headers| is_only_versioned(headers)).is_some();
+        Self { tag, attempt: 1, message: Box::new(message), was_versioned }
+    }
 }
 
 /// What the link is to do with a delivery.
@@ -85,6 +96,9 @@ impl Errand {
 
     async fn decide(self, broker: &Broker, retry: Retry, job: &mut Delivery) -> Result<Verdict, Error> {
         let Tag { key, deliveries } = job.tag;
+        if job.was_versioned {
+            job.message.headers = Some(versioned());
+        }
         let mut note = Note::read(broker, job.tag).await?;
         job.attempt = note.attempt(deliveries);
         match self {

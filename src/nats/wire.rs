@@ -187,7 +187,11 @@ impl Packet {
     }
 }
 
-fn versioned() -> HeaderMap {
+pub(super) fn is_only_versioned(headers: &HeaderMap) -> bool {
+    headers::lines(headers).eq([(VERSION, "1")])
+}
+
+pub(super) fn versioned() -> HeaderMap {
     let mut headers = HeaderMap::new();
     headers.insert(VERSION, "1");
     headers
