@@ -15,7 +15,7 @@ while read signal && [ "$signal" = STOP ]; do kill -s STOP $!; done
 kill -s "${signal:-KILL}" $!; wait"#;
 
 /// A cluster of this version remembers the id of a message that it refused, and calls the repeat a
-/// duplicate. It has no message schedules. `.ci/install-nats` names it too, and the next.
+/// duplicate. It has no message schedules. The scripts in `.ci` read this constant, and the next.
 const VERSION_2_10: &str = "2.10.26";
 
 /// For the tests of what only later servers have.
@@ -76,6 +76,10 @@ fn pinned(variable: &str, version: &str) -> PathBuf {
     program
 }
 
+fn program_2_10() -> PathBuf {
+    pinned("NATS_2_10_SERVER", VERSION_2_10)
+}
+
 fn newest_program() -> PathBuf {
     pinned("NATS_NEWEST_SERVER", NEWEST_VERSION)
 }
@@ -113,7 +117,7 @@ impl Server {
     }
 
     pub fn without_schedules() -> Self {
-        Self::start_with(&pinned("NATS_2_10_SERVER", VERSION_2_10), "", &[], None, channel().0)
+        Self::start_with(&program_2_10(), "", &[], None, channel().0)
     }
 
     /// A server, and a leaf node of it that has no JetStream of its own. The leaf may not have joined yet.
@@ -126,7 +130,8 @@ impl Server {
 
     /// Starts three servers as one cluster, and waits until they have chosen a leader.
     pub fn start_cluster() -> [Self; 3] {
-        Self::cluster_of(&pinned("NATS_CLUSTER_SERVER", VERSION_2_10))
+        let chosen = std::env::var_os("NATS_CLUSTER_SERVER").map(PathBuf::from);
+        Self::cluster_of(&chosen.unwrap_or_else(program_2_10))
     }
 
     pub fn newest_cluster() -> [Self; 3] {
