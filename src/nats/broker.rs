@@ -137,7 +137,7 @@ impl Broker {
     /// `id` makes a repeat a duplicate. A second copy is the lesser evil, so the job goes without it if it must.
     pub(super) async fn requeue(&self, job: Packet, id: &str) -> Result<(), Error> {
         let limit = self.job_limit();
-        let named = job.with_id(id);
+        let named = job.moved(id);
         if named.size() <= limit {
             match self.offer(Stream::Jobs, "jobs", named).await? {
                 Answer::Stored(_) | Answer::Duplicate(_) => return Ok(()),

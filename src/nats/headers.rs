@@ -63,7 +63,8 @@ impl Labels {
         let users = lines(headers).filter(|(name, _)| is_users(name));
         let mut users = Vec::from_iter(users.map(|(name, value)| (name.to_owned(), value.to_owned())));
         users.sort_by(|a, b| a.0.cmp(&b.0));
-        Self { id: get(headers, JOB_ID).or(id).map(unescape), tenant: tenant(headers), headers: users }
+        let id = get(headers, JOB_ID).or(id).filter(|id| !id.is_empty());
+        Self { id: id.map(unescape), tenant: tenant(headers), headers: users }
     }
 
     pub(super) fn of_job(job: &Message) -> Self {

@@ -132,7 +132,16 @@ impl Packet {
         self.headers.insert(name, async_nats::HeaderValue::from_lossy(value));
     }
 
-    pub(super) fn with_id(&self, id: &str) -> Self {
+    /// This job under the id of a move. An empty id of its own keeps that one from passing for it.
+    pub(super) fn moved(&self, id: &str) -> Self {
+        let mut moved = self.with_id(id);
+        if headers::get(&self.headers, JOB_ID).is_none() {
+            moved.set(JOB_ID, "");
+        }
+        moved
+    }
+
+    fn with_id(&self, id: &str) -> Self {
         let mut named = self.clone();
         named.set(ID, id);
         named
