@@ -8,6 +8,9 @@
 //! - `bare` is one task on `Consumer::messages()`, with the client's default batches of 200.
 //! - `tuned` is the same with batches of 512, the largest that the pool pulls here.
 //! - `pool` is `Pool::serve` on a default source, with two workers on threads of their own.
+//!
+//! With the argument `delayed`, the pool races itself on the newest server: on a queue that also has a million
+//! delayed jobs, and on one that has none.
 
 #[path = "../tests/nats/server.rs"]
 mod server;
@@ -19,6 +22,7 @@ use std::time::{Duration, Instant};
 use actix::prelude::*;
 use actix_pool::PoolSupervisor;
 use actix_pool::nats::Queue;
+use async_nats::Client;
 use async_nats::jetstream::{self, consumer::PullConsumer};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -108,14 +112,17 @@ async fn pool(queue: &Queue<Job>, tally: &Arc<Tally>) -> Duration {
     elapsed
 }
 
-/// Jobs a second, on a fresh server.
-async fn race(side: Side, jobs: u64) -> f64 {
-    let server = Server::start();
-    let client = server.client().await;
+async fn fill(client: &Client, jobs: u64, delay: Duration) -> Queue<Job> {
     let queue = Queue::builder("race").open(client.clone()).await.unwrap();
-    let filling = stream::iter(0..jobs).map(|number| queue.publish(&Job { number, text: "x".repeat(64) }));
-    filling.buffer_unordered(256).try_for_each(async |_| Ok(())).await.unwrap();
+    let job = |number| queue.job(&Job { number, text: "x".repeat(64) }).delay(delay).publish();
+    stream::iter(0..jobs).map(job).buffer_unordered(256).try_for_each(async |_| Ok(())).await.unwrap();
+    queue
+}
 
+/// Jobs a second.
+async fn race(server: &Server, side: Side, jobs: u64) -> f64 {
+    let client = server.client().await;
+    let queue = fill(&client, jobs, Duration::ZERO).await;
     let tally = Arc::new(Tally { left: jobs.into(), sum: 0.into(), finished: Notify::new() });
     let elapsed = match side {
         Side::Bare | Side::Tuned => bare(&queue, &jetstream::new(client), &tally, side).await,
@@ -125,26 +132,54 @@ async fn race(side: Side, jobs: u64) -> f64 {
     jobs as f64 / elapsed.as_secs_f64()
 }
 
-#[actix::main]
-async fn main() {
-    // `cargo test --benches` only checks that it works.
-    let (jobs, rounds) = if std::env::args().any(|arg| arg == "--bench") { (50_000, 9) } else { (500, 1) };
+/// Prints a side's rates, and gives their median.
+fn summarise(name: &str, rates: &mut [f64]) -> f64 {
+    rates.sort_by(f64::total_cmp);
+    let (least, median, most) = (rates[0], rates[rates.len() / 2], rates[rates.len() - 1]);
+    println!("{name:<8}{median:>8.0} jobs/s  ({least:.0} to {most:.0})");
+    median
+}
+
+async fn announce(server: &Server, jobs: u64, rounds: usize) {
+    let version = server.client().await.server_info().version;
+    println!("{jobs} jobs, median of {rounds} rounds, nats-server {version}");
+}
+
+async fn against_the_client(jobs: u64, rounds: usize) {
+    announce(&Server::start(), jobs, rounds).await;
     let mut rates = [Vec::new(), Vec::new(), Vec::new()];
     let sides = [("bare", Side::Bare), ("tuned", Side::Tuned), ("pool", Side::Pool)];
     for round in 0..rounds {
         for (_, side) in sides.into_iter().cycle().skip(round).take(sides.len()) {
-            rates[side as usize].push(race(side, jobs).await);
+            rates[side as usize].push(race(&Server::start(), side, jobs).await);
         }
     }
-    let version = Server::start().client().await.server_info().version;
-    println!("{jobs} jobs, median of {rounds} rounds, nats-server {version}");
-    let [bare, tuned, pool] = sides.map(|(name, side)| {
-        let rates = &mut rates[side as usize];
-        rates.sort_by(f64::total_cmp);
-        let (least, median, most) = (rates[0], rates[rounds / 2], rates[rounds - 1]);
-        println!("{name:<6}{median:>8.0} jobs/s  ({least:.0} to {most:.0})");
-        median
-    });
+    let [bare, tuned, pool] = sides.map(|(name, side)| summarise(name, &mut rates[side as usize]));
     println!("pool / bare   {:.2}x  (target: at least {TARGET}x)", pool / bare);
     println!("pool / tuned  {:.2}x", pool / tuned);
+}
+
+async fn beside_delayed_jobs(jobs: u64, rounds: usize) {
+    let (servers, delayed) = ([Server::newest(""), Server::newest("")], 20 * jobs);
+    announce(&servers[0], jobs, rounds).await;
+    let queue = fill(&servers[1].client().await, delayed, Duration::from_secs(72 * 3600)).await;
+    let mut rates = [Vec::new(), Vec::new()];
+    for side in [0, 1, 1, 0].into_iter().cycle().take(2 * rounds) {
+        rates[side].push(race(&servers[side], Side::Pool, jobs).await);
+    }
+    assert_eq!((queue.lag().await.unwrap(), queue.admin().counts().await.unwrap().delayed), (0, delayed));
+    let [alone, beside] = [summarise("alone", &mut rates[0]), summarise("beside", &mut rates[1])];
+    println!("beside {delayed} delayed jobs / alone  {:.2}x", beside / alone);
+}
+
+#[actix::main]
+async fn main() {
+    let has = |word: &str| std::env::args().any(|arg| arg == word);
+    // `cargo test --benches` only checks that it works.
+    let (jobs, rounds) = if has("--bench") { (50_000, 9) } else { (500, 1) };
+    if has("delayed") {
+        beside_delayed_jobs(jobs, rounds).await
+    } else {
+        against_the_client(jobs, rounds).await
+    }
 }
