@@ -2,8 +2,8 @@
 //!
 //! Producers [`publish`](Queue::publish) jobs to a [`Queue`] as JSON, and any number of processes
 //! [`serve`](crate::Pool::serve) its [`source`](Queue::source). Each job runs at least once, or goes
-//! to the queue's dead-letter stream with the reason. `docs/cluster.md` has the whole promise, and
-//! the wire format.
+//! to the queue's dead-letter stream with the reason. `docs/cluster.md` has the whole promise,
+//! `docs/cluster-operations.md` the permissions, and `docs/cluster-format.md` the wire format.
 //!
 //! ```no_run
 //! use actix::prelude::*;
@@ -75,6 +75,9 @@ mod publish;
 mod source;
 
 mod queue;
+
+#[cfg(test)]
+mod properties;
 
 pub use admin::{DeadJob, QueueAdmin, QueueCounts};
 /// The version of the client that a [`Queue`] takes.
