@@ -156,7 +156,7 @@ impl QueueAdmin {
     ///
     /// Says `false` if there is no such letter. The letter goes only once the job is stored, so a replay that
     /// is interrupted loses nothing. Repeating it within the queue's `duplicate_window` adds no second job,
-    /// unless the first try was refused or the job is within 100 bytes of the size limit.
+    /// unless the first try was refused or the job is within 128 bytes of the size limit.
     pub async fn replay(&self, sequence: u64) -> Result<bool, Error> {
         let Some(letter) = self.letter(sequence).await? else { return Ok(false) };
         self.check_replay().await?;

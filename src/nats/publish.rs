@@ -70,15 +70,22 @@ impl<M> Outgoing<M> {
     /// Names the job, so that it is stored once however often it is sent within the queue's
     /// [`duplicate_window`](super::QueueBuilder::duplicate_window). Any text of 1 to 1,024 bytes will do.
     ///
-    /// A cluster may also remember the id of a job that it refused. Sending that id again then gives
-    /// [`Error::Broker`] until the window has passed.
+    /// For a known id, `publish` gives a [duplicate](Stored::duplicate), and `request` gives [`Error::Duplicate`].
+    /// That job may since have ended, or been purged.
+    ///
+    /// A cluster may also remember the id of a job that it refused, as nats-server 2.10.26 does when the queue is
+    /// full. That id then gives [`Error::Broker`] until the window has passed, even if there is room. Send the job
+    /// later, or with another id.
     pub fn id(mut self, id: impl ToString) -> Self {
         self.labels.id = Some(id.to_string());
         self
     }
 
     /// Says whose job this is, for the [tenants](crate::PoolBuilder::tenants) of the pool that runs it. Any text
-    /// of up to 1,024 bytes will do.
+    /// of up to 1,024 bytes will do. It wins over a tenant in the pool's `options`.
+    ///
+    /// The queue itself stays in order of arrival: a pool shares fairly among the jobs that it has
+    /// [fetched](super::QueueSource::prefetch).
     pub fn tenant(mut self, name: impl AsRef<str>) -> Self {
         self.labels.tenant = Some(name.as_ref().to_owned()).filter(|name| !name.is_empty());
         self
@@ -106,7 +113,10 @@ impl<M> Outgoing<M> {
     /// Keeps the job from starting before this time, by the server's clock. It waits on the server.
     ///
     /// That takes nats-server 2.12 or later: with an older one, a time in the future is [`Error::Invalid`].
-    /// The ids of delayed jobs are remembered apart from those of the others.
+    /// So is one after the year 2200. The ids of delayed jobs are remembered apart from those of the others.
+    ///
+    /// Any source queues the job once it is due. The server passes over a job that falls due while its account is
+    /// full. Each source then finds it, reading up to 32 delayed jobs every 5 s.
     pub fn at(mut self, time: SystemTime) -> Self {
         self.due = Due::At(time);
         self
@@ -122,7 +132,8 @@ impl<M> Outgoing<M> {
     /// Sends the job, and waits up to `limit` for the reply of the attempt that ends it.
     ///
     /// Neither the limit nor dropping the future withdraws a stored job. Replies are not stored: one
-    /// that is sent while this client is disconnected is missed.
+    /// that is sent while this client is disconnected is missed. If a job runs twice, the first reply wins. One
+    /// that is over the server's `max_payload` (1 MiB by default) gives [`Error::BadReply`].
     pub async fn request(self, limit: Duration) -> Result<M::Result, Error>
     where
         M: Message<Result: DeserializeOwned>,

@@ -42,6 +42,9 @@ impl<M> QueueBuilder<M> {
     /// How long after its process dies or goes silent a job is delivered again.
     ///
     /// It does not limit a job's time. It is from 100 ms to 30 days, and the default is 30 s.
+    ///
+    /// A cluster takes up to 9 s to choose a leader, and a client up to its `connection_timeout` (5 s) to give up
+    /// on a frozen member. Keep it well above their sum, or jobs of live processes will run twice.
     pub fn ack_wait(mut self, wait: Duration) -> Self {
         self.settings.ack_wait = wait;
         self
@@ -63,7 +66,8 @@ impl<M> QueueBuilder<M> {
 
     /// The most bytes in each of the queue's streams, as some accounts require. The default is no limit.
     ///
-    /// A full queue refuses new jobs. Delayed jobs may fill half of their stream.
+    /// There are three streams, or four with delayed jobs. A full queue refuses new jobs. Delayed jobs may fill
+    /// half of their stream.
     pub fn max_bytes(mut self, bytes: u64) -> Self {
         self.settings.max_bytes = Some(bytes);
         self
@@ -77,14 +81,43 @@ impl<M> QueueBuilder<M> {
 
     /// Opens the queue, and first makes its streams and consumer if the server lacks them.
     ///
-    /// A setting there that would lose jobs is [`Error::Invalid`], and one that weakens the queue is logged.
-    /// The queue's sources talk to the server on the runtime that awaits this, so it must keep running.
+    /// The queue's sources talk to the server, and keep their jobs alive, on the runtime that awaits this. So it
+    /// must keep running, and nothing may block it, as a blocking handler under `on_current_arbiter` would.
+    ///
+    /// # Settings on the server
+    ///
+    /// New streams have file storage, and nothing that exists is changed. A setting there that would lose or
+    /// strand jobs is [`Error::Invalid`], and one that only slows or weakens the queue is logged.
+    ///
+    /// | Of | Error | Warning |
+    /// |---|---|---|
+    /// | any stream | `sealed`, `mirror`, `no_ack`, `allow_msg_counter`, `retention: interest`, `subjects` that lack the queue's | fewer `num_replicas` than asked for, `storage: memory`, `persist_mode: async` |
+    /// | jobs, dead letters | `discard: old` with `max_msgs` or `max_bytes`; `max_msgs_per_subject` without `discard_new_per_subject` | `discard: old` with no limit, `max_age`, `allow_rollup_hdrs`, `allow_msg_ttl` |
+    /// | jobs, delayed jobs | any `retention` but `workqueue` | a shorter `duplicate_window` than asked for |
+    /// | dead letters | | `deny_delete`, `deny_purge`, `subject_transform` |
+    /// | notes | `discard_new_per_subject`, `subject_transform` | `deny_purge`, a `max_age` under 30 days |
+    /// | delayed jobs, when one is sent | `max_age`, `max_msgs_per_subject`, `subject_transform`, no `allow_msg_schedules` | |
+    /// | a consumer | `deliver_subject`, `headers_only`, `max_deliver`, `backoff`, `priority_groups`, another `ack_policy`, `deliver_policy` or filter | `max_ack_pending`, `max_waiting` under 512, `ack_wait` under 100 ms, `replay_policy: original`, `inactive_threshold`, `mem_storage`, fewer `num_replicas`, a pause |
+    ///
+    /// | Limit | Effect |
+    /// |---|---|
+    /// | A stream's `max_msgs` or `max_bytes`, an account's storage | New jobs are refused. A job whose dead letter or note is refused stays in the queue |
+    /// | A limit on the stream of delayed jobs | The server would drop the oldest, so producers send one job at a time and leave half free. They notice a new limit within 1 s |
+    /// | `max_payload`, `max_msg_size` | `Error::TooLarge` |
+    /// | A consumer's `max_batch`, `max_bytes` and `max_expires`, the server's `max_request_batch` | Fetches keep to them. A job over `max_bytes` is fetched alone |
+    /// | The server's or the account's `max_ack_pending` or `duplicate_window` | The queue is made within them |
+    /// | An account that requires `max_bytes` | Set [`max_bytes`](Self::max_bytes) |
+    /// | The server's `max_pending` (64 MiB by default) | It cuts off a client that is so far behind. A source fetches at most 8 MiB at a time, or `max_payload` if that is more, so give sources of large jobs a client each |
+    ///
+    /// `max_age` drops jobs, and so does lowering a limit below what a stream holds, whatever its `discard`.
     pub async fn open(self, client: Client) -> Result<Queue<M>, Error> {
         self.open_with(jetstream::new(client)).await
     }
 
     /// As [`open`](Self::open), where JetStream is in a [domain](jetstream::with_domain) or under an
     /// [API prefix](jetstream::with_prefix).
+    ///
+    /// Another account must also import `$JS.ACK.>` and the streams' subjects, as services.
     pub async fn open_with(self, jetstream: jetstream::Context) -> Result<Queue<M>, Error> {
         Ok(Queue { broker: Arc::new(Broker::open(jetstream, self.settings).await?), message: PhantomData })
     }

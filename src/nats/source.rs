@@ -34,8 +34,41 @@ const DEFAULT_RETRY: Retry = Retry::attempts(5)
 /// `serve` outlasts any outage of the server. It ends when the pool or the client closes, once the
 /// last acknowledgement is sent, so await it before the process exits. If it is dropped instead,
 /// unstarted jobs are given back, and running ones are delivered again after the queue's `ack_wait`.
+/// Either way it first waits up to 1.7 s for its last fetch, which cannot be withdrawn.
 ///
-/// Failed jobs go to the queue's dead-letter stream, not to the pool's dead letters.
+/// Jobs are kept alive three times in each `ack_wait`, also in a paused or full pool. Acknowledgements are not
+/// confirmed one by one: a job whose acknowledgement the server misses, as in a restart, runs again. `serve` logs
+/// a warning if it ends with no sign that the server has heard the last ones.
+///
+/// Failed jobs go to the queue's dead-letter stream, not to the pool's dead letters. A letter that is refused is
+/// tried again each second.
+///
+/// # When the queue changes
+///
+/// A source looks at the queue again after a third of `ack_wait` (1 to 10 s), and at once when a fetch goes
+/// wrong. Lasting trouble is logged once. [`open`](super::QueueBuilder::open) lists the settings that are errors.
+///
+/// | What happens | The source |
+/// |---|---|
+/// | A stream or a consumer is deleted | warns, and makes it again with the settings that it last saw. To remove a queue, stop its workers first. With a new consumer, running jobs may be repeated and attempts begin anew |
+/// | The stream of jobs is made anew while a job runs | drops that job's acknowledgement, which would remove a new job. It checks before it acknowledges any job that it has had for 100 ms |
+/// | The consumer gets a setting that is an error | warns, and fetches nothing until that is changed |
+/// | The dead-letter stream gets one | warns, and leaves failed jobs in the queue, unrun |
+/// | Another stream gets one | warns, and goes on |
+/// | `ack_wait` or a limit on fetches changes | follows it |
+/// | The consumer has given up on a job, as under `max_deliver` | warns. Delete the consumer, and the job runs |
+/// | A leader changes, or a fetch ends on its time or its bytes | fetches again, in silence |
+/// | A fetch is refused or goes unanswered, or the client is disconnected | warns, and keeps trying. Acknowledgements wait for the server |
+/// | The server is silent for 3 s of a look, and ignores a ping | warns, and has the client reconnect, for all who share it |
+///
+/// # Limits
+///
+/// - nats-server 2.9 mishandles a retry that does not fit in a fetch, or falls due just as one expires (every
+///   1.7 s when idle). It waits for `ack_wait`, and another job may run an extra time, even with no attempt
+///   left. No job is dropped.
+/// - The server stores headers that are not well formed, but the client drops its connection on reading one, so
+///   no source sees that job. At each redelivery it delays the jobs fetched with it, until you delete it from
+///   the stream.
 #[must_use = "a source does nothing until a pool serves it"]
 pub struct QueueSource<M> {
     broker: Arc<Broker>,
@@ -90,7 +123,26 @@ impl<M> QueueSource<M> {
     ///
     /// Attempts are counted across processes, which should agree on this setting. 0 attempts count as
     /// 1, and a backoff is at most 30 days. The default is 5 attempts, and 1 s doubling up to 60 s,
-    /// with jitter.
+    /// with jitter. A retry in the pool's `options` runs within one delivery, and counts as one attempt here.
+    /// A panic in the pool's `key_by` is a failure too.
+    ///
+    /// # Jobs that kill their process
+    ///
+    /// A dead process cannot say which of its jobs was to blame, so a lost delivery alone never makes a dead letter.
+    ///
+    /// 1. A job that has been lost `attempts − 1` times (at least once) must run alone. Its source stops fetching,
+    ///    lets its other jobs end, notes on the server that this one is starting, and runs it.
+    /// 2. If it ends, in success or failure, it is treated as any other job.
+    /// 3. If it is lost again, the next process to receive it makes it a dead letter, unrun.
+    ///
+    /// So a fatal job kills `attempts` processes (two, if `attempts` is 1), and the jobs fetched beside it
+    /// survive. What cannot be avoided:
+    ///
+    /// - A job that is running alone is blamed for whatever loses it then: an unrelated kill, an outage longer than
+    ///   `ack_wait`, or a job from another source in the same process. It is kept as a dead letter even if it did
+    ///   finish, or was only about to start.
+    /// - While a job waits to run alone, and while it runs, that source's other workers are idle.
+    /// - A failure or a return that cannot be noted, because the server is away, counts as a lost delivery.
     pub fn retry(mut self, retry: Retry) -> Self {
         self.retry = Retry { attempts: retry.attempts.max(1), ..retry };
         self
@@ -98,7 +150,9 @@ impl<M> QueueSource<M> {
 
     /// The most jobs that may wait in this process, beyond one for each worker.
     ///
-    /// The default follows the pool's pace: about as many as it ends in 100 ms, up to 1,024.
+    /// The default follows the pool's pace: about as many as it ends in 100 ms, up to 1,024. That is 0 for slow jobs,
+    /// so no process hoards them. If quick and slow jobs share a queue, set a small number. The pool's `capacity`
+    /// limits it too.
     pub fn prefetch(mut self, jobs: usize) -> Self {
         self.prefetch = Some(jobs);
         self
@@ -146,6 +200,8 @@ impl<M> QueueSource<M> {
     }
 
     /// Hands each job over as a [`Delivered`], with its attempt, its id, its tenant and its headers.
+    ///
+    /// The pool's `options` for the job are then those for `Delivered<M>`, not those for `M`.
     pub fn with_details(self) -> QueueSource<Delivered<M>> {
         let Self { broker, retry, prefetch, options, own_rules, rules, pace, session, link } = self;
         // These options look only at the reply, which is the same.
