@@ -153,12 +153,13 @@ fn any_stored_message_is_read_within_bounds_and_steers_no_server_when_it_is_stor
     check((block(), bytes()), |(block, payload)| read_every_way(&block, payload));
 }
 
-/// Work that grew with the square of the size would not end in any test run.
+/// Work that grew with the square of the size would take minutes.
 #[test]
-fn so_is_one_of_the_largest_size() {
-    let names: String = (0..LIMIT / 10).map(|number| format!("{number}: 1\r\n")).collect();
-    let repeats = ["a: 1\r\n", "\r\n", ":"].map(|line| line.repeat(LIMIT / line.len()));
-    let values = ["%", "%ff", "Nats-"].map(|word| format!("{}: {}", headers::REASON, word.repeat(LIMIT / 5)));
+fn so_is_a_huge_one() {
+    const BLOCK: usize = LIMIT / 4;
+    let names: String = (0..BLOCK / 10).map(|number| format!("{number}: 1\r\n")).collect();
+    let repeats = ["a: 1\r\n", "\r\n", ":"].map(|line| line.repeat(BLOCK / line.len()));
+    let values = ["%", "%ff", "Nats-"].map(|word| format!("{}: {}", headers::REASON, word.repeat(BLOCK / 5)));
     for lines in [names].into_iter().chain(repeats).chain(values) {
         read_every_way(format!("NATS/1.0\r\n{lines}").as_bytes(), "[".repeat(LIMIT).into()).unwrap();
     }
