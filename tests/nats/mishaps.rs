@@ -1,5 +1,6 @@
 //! What is deleted or changed under a running worker: no job is lost, and no worker stalls in silence.
 
+use async_nats::connection::State;
 use async_nats::jetstream::consumer::PullConsumer;
 use futures::StreamExt;
 use serde_json::json;
@@ -102,6 +103,8 @@ fn a_job_that_ends_during_an_outage_is_acknowledged_after_it() {
         let (pool, _serving) = nats.serve(nats.source(1));
         nats.gate.reached_by(1).await;
         nats.server.stop("INT");
+        // An acknowledgement that is sent before the client has noticed is missed, and its job runs again.
+        eventually(async || nats.client.connection_state() != State::Connected).await;
         nats.gate.open();
         nats.warnings.of(&["not connected"]).await;
         nats.server.restart("INT");
