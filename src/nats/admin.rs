@@ -23,7 +23,11 @@ const PAGE_BYTES: usize = 16 << 20;
 
 /// A queue as its operator sees it, whatever its type of job. From [`Queue::admin`](super::Queue::admin).
 ///
-/// Clones are cheap.
+/// Clones are cheap. While the server is away, a call keeps trying for 15 s or more, so give it a timeout if
+/// somebody waits.
+///
+/// Connect to JetStream's own servers, not to a leaf node, if jobs take over three quarters of `max_payload`. Such
+/// a letter is read as a message over that limit, and a leaf node of nats-server 2.15 then drops its link to the hub.
 ///
 /// ```no_run
 /// # async fn tidy(admin: actix_pool::nats::QueueAdmin) -> Result<(), actix_pool::nats::Error> {

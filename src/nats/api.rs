@@ -28,6 +28,13 @@ const FIRST_WAIT: Duration = Duration::from_secs(1);
 /// The pause after a cluster has said that it is not ready.
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// The most bytes in a message that is safe to read from a stream, on a server with this `max_payload`.
+///
+/// It comes as base64 in JSON, and a leaf node drops its connection to the hub if that is over the limit.
+pub(super) fn readable(max_payload: usize) -> usize {
+    max_payload.saturating_sub(1024) / 4 * 3
+}
+
 /// Why a call has no result.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
@@ -184,9 +191,9 @@ impl Api {
         match timeout(wait, self.0.request::<_, _, Response<T>>(subject.to_owned(), body)).await {
             Ok(Ok(Response::Ok(answer))) => Ok(answer),
             Ok(Ok(Response::Err { error })) => Err(Fault::Refused(error)),
-            Ok(Err(error)) if error.kind() == RequestErrorKind::NoResponders => {
-                Err(failed("JetStream is not enabled for this account, domain or prefix".into()))
-            }
+            Ok(Err(error)) if error.kind() == RequestErrorKind::NoResponders => Err(failed(
+                "JetStream is not enabled for this account, domain or prefix, or is out of reach".into(),
+            )),
             Ok(Err(error)) if error.kind() != RequestErrorKind::TimedOut => Err(failed(error.to_string())),
             _ => Err(Fault::Unanswered(subject.to_owned())),
         }

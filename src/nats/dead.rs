@@ -37,7 +37,8 @@ pub(super) async fn store(broker: &Broker, job: &Message, tag: Tag, failure: &Fa
     // With no answer the letter may be stored, so its payload stays.
     let outcome = offer(broker, tag, letter, &payload).await?;
     if matches!(outcome, Outcome::Stored) {
-        if matches!(broker.api().message(&stream, payload_at).await, Ok(None)) {
+        // Not by reading it: it is over what is `readable`.
+        if broker.api().stream(&stream).await.is_ok_and(|info| info.state.first_seq > payload_at) {
             return Err(Error::Broker("the payload was removed while its dead letter was stored".into()));
         }
     } else if let Err(error) = broker.api().delete(&stream, payload_at).await {

@@ -24,7 +24,8 @@ pub enum Error {
     TooLarge {
         /// The bytes of its JSON and its headers.
         size: usize,
-        /// The lower of the server's `max_payload` and the stream's `max_msg_size`.
+        /// The lower of the server's `max_payload` and the stream's `max_msg_size`, or less for a
+        /// [delayed](super::Outgoing::at) job.
         limit: usize,
     },
     /// The server refused, or did not answer. A job may have been stored all the same, so give it an

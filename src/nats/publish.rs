@@ -11,6 +11,7 @@ use futures::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::api::readable;
 use super::broker::{Answer, Broker};
 use super::delayed;
 use super::error::{Error, require};
@@ -115,6 +116,8 @@ impl<M> Outgoing<M> {
     /// That takes nats-server 2.12 or later: with an older one, a time in the future is [`Error::Invalid`].
     /// So is one after the year 2200. The ids of delayed jobs are remembered apart from those of the others.
     ///
+    /// A delayed job may take just under three quarters of the server's `max_payload`.
+    ///
     /// Any source queues the job once it is due. The server passes over a job that falls due while its account is
     /// full. Each source then finds it, reading up to 32 delayed jobs every 5 s.
     pub fn at(mut self, time: SystemTime) -> Self {
@@ -175,7 +178,9 @@ impl<M> Outgoing<M> {
             };
             delayed::schedule(&self.broker, &mut packet, due)?;
         }
-        let (size, limit) = (packet.size(), self.broker.job_limit());
+        // Sources read delayed jobs from their stream, to find any that are overdue.
+        let most = if is_delayed { readable(self.broker.client.max_payload()) } else { usize::MAX };
+        let (size, limit) = (packet.size(), self.broker.job_limit().min(most));
         if size > limit {
             return Err(Error::TooLarge { size, limit });
         }

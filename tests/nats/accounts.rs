@@ -50,7 +50,11 @@ fn a_queue_works_in_a_domain_from_a_leaf_node() {
         let nats = Fixture::through(hub, domain, |queue| queue).await;
         eventually(async || nats.queue.publish(&echo("")).await.is_ok()).await;
         nats.stream(JOBS).await.purge().await.unwrap();
-        exercise(&nats, &nats.queue, &nats.queue, &nats.queue).await;
+        // The largest dead letters cannot be read through a leaf node.
+        let at_the_hub = nats.warnings.queue().open(nats.server.client().await).await.unwrap();
+        exercise(&nats, &nats.queue, &nats.queue, &at_the_hub).await;
+        let warnings = nats.warnings.take();
+        assert!(warnings.iter().all(|warning| warning.starts_with("dead letter")), "{warnings:?}");
     });
 }
 

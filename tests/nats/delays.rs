@@ -264,3 +264,16 @@ fn a_job_that_falls_due_in_a_full_account_runs_once_there_is_room() {
         assert_eq!(nats.runs.take().iter().filter(|ran| **ran == job).count(), 1);
     });
 }
+
+#[test]
+fn the_largest_delayed_job_can_be_read_back_within_the_server_s_limit() {
+    run(async || {
+        let nats = Fixture::newest().await;
+        let job = |letters| nats.queue.job(&echo(&"x".repeat(letters))).delay(HOUR).publish();
+        let most = nats.client.max_payload();
+        let Err(Error::TooLarge { size, limit, .. }) = job(most).await else { panic!("it was stored") };
+        job(most - (size - limit) - 16).await.unwrap();
+        let read = nats.api(&format!("STREAM.MSG.GET.{DELAYED}"), json!({ "seq": 1 })).await;
+        assert!((most - 2048..most).contains(&read.to_string().len()));
+    });
+}

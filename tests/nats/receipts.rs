@@ -258,10 +258,9 @@ fn serve_warns_if_it_ends_unheard_and_only_then() {
 }
 
 #[test]
-fn a_job_stays_queued_if_its_payload_goes_while_its_letter_is_stored() {
+fn a_job_stays_queued_while_its_letter_would_push_its_payload_out() {
     run(async || {
         let nats = Fixture::new().await;
-        // The letter pushes its payload out, as a purge between the two would.
         nats.change_stream(DEAD, |config| {
             (config.max_messages, config.discard) = (1, stream::DiscardPolicy::Old)
         })
