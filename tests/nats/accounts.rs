@@ -168,7 +168,7 @@ fn the_permissions_in_the_manual_are_enough() {
             nats.delete(JOBS).await;
             let _pool = nats.serve(worker.source());
             eventually(async || nats.jetstream.get_stream(JOBS).await.is_ok()).await;
-            let job = producer.job(&echo("back")).delay(if has_delays { MS } else { 0 * MS });
+            let job = producer.job(&echo("back")).delay(u32::from(has_delays) * MS);
             assert_eq!(job.request(HOUR).await.unwrap(), Ok("back".into()));
             operator.admin().counts().await.unwrap();
             assert_eq!(errors.take(), [""; 0]);
