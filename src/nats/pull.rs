@@ -36,7 +36,7 @@ const TROUBLE: &str = "cannot pull jobs, but will keep trying";
 
 /// What a status from the server says of a pull.
 #[derive(Debug, PartialEq)]
-enum Status {
+enum Notice {
     /// A sign of life.
     Open,
     Ended,
@@ -48,7 +48,7 @@ enum Status {
     Refused,
 }
 
-impl Status {
+impl Notice {
     fn of(code: u16, description: &str) -> Self {
         match (code, description) {
             (100, _) => Self::Open,
@@ -147,23 +147,23 @@ impl Puller {
             return Doubt(false);
         };
         let description = message.description.as_deref().unwrap_or("no such consumer");
-        let (status, is_empty) = (Status::of(code.as_u16(), description), pull.left == pull.asked);
+        let (status, is_empty) = (Notice::of(code.as_u16(), description), pull.left == pull.asked);
         let next_at = match status {
-            Status::Open => return Doubt(false),
-            Status::Ended | Status::OutOfBytes => {
+            Notice::Open => return Doubt(false),
+            Notice::Ended | Notice::OutOfBytes => {
                 self.trouble.end();
-                self.is_oversized = is_empty && status == Status::OutOfBytes;
-                later(pull.began, QUICKEST).filter(|_| is_empty && status == Status::Ended)
+                self.is_oversized = is_empty && status == Notice::OutOfBytes;
+                later(pull.began, QUICKEST).filter(|_| is_empty && status == Notice::Ended)
             }
-            Status::Moved => after(PAUSE),
-            Status::Refused => {
+            Notice::Moved => after(PAUSE),
+            Notice::Refused => {
                 self.trouble.warn(broker, TROUBLE, &format_args!("{code} {description}"));
                 after(PAUSE)
             }
         };
         (pull.ends, pull.is_awaited) = (next_at, false);
         self.open.take_if(|_| next_at.is_none());
-        Doubt(status == Status::Refused)
+        Doubt(status == Notice::Refused)
     }
 
     pub(super) fn give_up(&mut self, broker: &Broker) -> Doubt {
@@ -197,27 +197,27 @@ mod tests {
     #[test]
     fn each_status_of_the_server_has_its_meaning() {
         for (code, description, status) in [
-            (100, "Idle Heartbeat", Status::Open),
-            (404, "No Messages", Status::Ended),
-            (408, "Request Timeout", Status::Ended),
-            (408, "Interest Expired", Status::Ended),
-            (408, "Requests Pending", Status::Ended),
-            (409, "Batch Completed", Status::Ended),
-            (409, "Message Size Exceeds MaxBytes", Status::OutOfBytes),
-            (409, "Leadership Change", Status::Moved),
-            (409, "Server Shutdown", Status::Moved),
-            (400, "Bad Request - Priority Group missing", Status::Refused),
-            (409, "Consumer Deleted", Status::Refused),
-            (409, "Consumer is push based", Status::Refused),
-            (409, "Exceeded MaxRequestBatch of 25", Status::Refused),
-            (409, "Exceeded MaxRequestExpires of 1s", Status::Refused),
-            (409, "Exceeded MaxRequestMaxBytes of 1024", Status::Refused),
-            (409, "Exceeded MaxWaiting", Status::Refused),
-            (423, "Nats-Wrong-Pin-Id", Status::Refused),
-            (503, "", Status::Refused),
-            (599, "From A Later Server", Status::Refused),
+            (100, "Idle Heartbeat", Notice::Open),
+            (404, "No Messages", Notice::Ended),
+            (408, "Request Timeout", Notice::Ended),
+            (408, "Interest Expired", Notice::Ended),
+            (408, "Requests Pending", Notice::Ended),
+            (409, "Batch Completed", Notice::Ended),
+            (409, "Message Size Exceeds MaxBytes", Notice::OutOfBytes),
+            (409, "Leadership Change", Notice::Moved),
+            (409, "Server Shutdown", Notice::Moved),
+            (400, "Bad Request - Priority Group missing", Notice::Refused),
+            (409, "Consumer Deleted", Notice::Refused),
+            (409, "Consumer is push based", Notice::Refused),
+            (409, "Exceeded MaxRequestBatch of 25", Notice::Refused),
+            (409, "Exceeded MaxRequestExpires of 1s", Notice::Refused),
+            (409, "Exceeded MaxRequestMaxBytes of 1024", Notice::Refused),
+            (409, "Exceeded MaxWaiting", Notice::Refused),
+            (423, "Nats-Wrong-Pin-Id", Notice::Refused),
+            (503, "", Notice::Refused),
+            (599, "From A Later Server", Notice::Refused),
         ] {
-            assert_eq!(Status::of(code, description), status, "{code} {description}");
+            assert_eq!(Notice::of(code, description), status, "{code} {description}");
         }
     }
 }
