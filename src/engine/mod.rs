@@ -41,7 +41,7 @@ pub(crate) use config::default_logger;
 pub(crate) use control::{Control, GRACE, Target, Verdict};
 pub(crate) use jobs::{Attempt, Claim, Jobs, Reservation, Started};
 pub(crate) use status::{Command, Status};
-pub(crate) use workers::WorkerHandle;
+pub(crate) use workers::{Burst, WorkerHandle};
 
 /// The three parts that the rest of the crate may call. It has no logic of its own.
 // Handlers clone this for each job that they push, and the count must not share a cache line with the fields.

@@ -305,6 +305,10 @@ where
         self.session();
     }
 
+    fn never_blocks(&self) -> bool {
+        true
+    }
+
     fn poll_pull(&mut self, cx: &mut Context<'_>, room: usize) -> Poll<Option<(M, Receipt)>> {
         let session = self.session();
         while let Some(delivery) = ready!(session.poll_next(cx, room)) {

@@ -12,7 +12,7 @@ use futures::future::{Either, select};
 use futures::stream::{BoxStream, FuturesUnordered};
 
 use super::Source;
-use crate::engine::{Reservation, Terms, WhenFull};
+use crate::engine::{Burst, Reservation, Terms, WhenFull};
 use crate::guard::contain;
 use crate::job::{JobOptions, JobRecord, Listener};
 use crate::pool::{JobHandle, Pool};
@@ -172,7 +172,9 @@ where
         let stirred = (0..BATCH).all(|_| matches!(changes.poll_next_unpin(cx), Poll::Ready(Some(()))));
         let room = self.room(cx);
         let mut pulled_any = false;
+        let mut burst = (self.source.as_ref().is_some_and(S::never_blocks) && room > 1).then(Burst::begin);
         for left in (1..=room).rev().take(BATCH) {
+            burst.iter_mut().for_each(Burst::step);
             let Some(source) = self.source.as_mut().filter(|_| self.pool.engine.status.closed_by().is_none())
             else {
                 break;
@@ -197,6 +199,7 @@ where
                 }
             }
         }
+        drop(burst);
         if self.pool.engine.status.closed_by().is_some() {
             self.stop_pulling();
         }

@@ -56,6 +56,12 @@ pub trait Source {
         let _ = of_type;
     }
 
+    /// Whether `poll_pull` only hands over jobs that are at hand, so that workers may be woken once for several.
+    #[doc(hidden)]
+    fn never_blocks(&self) -> bool {
+        false
+    }
+
     /// Gives the next job, or `None` if there will be no more.
     ///
     /// Called only while the pool has room. `room`, at least 1, is how many jobs it would take now,

@@ -2,6 +2,7 @@
 //! they are woken.
 
 mod activity;
+mod burst;
 mod call;
 mod handle;
 mod idle;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
+pub(crate) use burst::Burst;
 pub(crate) use handle::WorkerHandle;
 pub(crate) use open::{Standing, Supply};
 pub(crate) use slot::Slot;

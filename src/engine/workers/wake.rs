@@ -215,7 +215,7 @@ impl Workers {
             if let Some(thread) = self.thread_of(slot) {
                 thread.occupied.store(true, Relaxed);
             }
-            slot.wake();
+            slot.waker.lock().iter().for_each(super::burst::wake);
         }
         was != sleep::AWAKE
     }
