@@ -183,6 +183,15 @@ impl Config {
             && (users.tenants.is_some() || users.options.iter().any(|(_, options)| options.has_tenant()))
     }
 
+    /// Whether sending a job may run a function of the user's.
+    pub(crate) fn calls_users_on_send(&self) -> bool {
+        let users = &self.users;
+        users.router.is_some()
+            || users.queue.is_some()
+            || users.tenants.is_some()
+            || users.options.iter().any(|(_, options)| options.reads_the_message())
+    }
+
     /// Whether a run of jobs may share one mailbox, for thieves to even out.
     #[inline]
     pub(crate) fn keeps_runs_together(&self) -> bool {

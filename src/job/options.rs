@@ -77,6 +77,10 @@ impl RawOptions {
         self.key.is_some() || self.rare.as_ref().is_some_and(|rare| rare.key_by.is_some())
     }
 
+    pub(crate) fn reads_the_message(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| rare.key_by.is_some() || rare.tenant_by.is_some())
+    }
+
     pub(crate) fn has_tenant(&self) -> bool {
         self.tenant.is_some() || self.rare.as_ref().is_some_and(|rare| rare.tenant_by.is_some())
     }

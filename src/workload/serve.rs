@@ -172,7 +172,10 @@ where
         let stirred = (0..BATCH).all(|_| matches!(changes.poll_next_unpin(cx), Poll::Ready(Some(()))));
         let room = self.room(cx);
         let mut pulled_any = false;
-        let mut burst = (self.source.as_ref().is_some_and(S::never_blocks) && room > 1).then(Burst::begin);
+        // Users' code might wait for a worker whose wake-up is put off.
+        let may_burst = self.source.as_ref().is_some_and(S::never_blocks)
+            && !self.pool.engine.config.calls_users_on_send();
+        let mut burst = (may_burst && room > 1).then(Burst::begin);
         for left in (1..=room).rev().take(BATCH) {
             burst.iter_mut().for_each(Burst::step);
             let Some(source) = self.source.as_mut().filter(|_| self.pool.engine.status.closed_by().is_none())
@@ -187,6 +190,7 @@ where
                 }
                 Poll::Ready(Some((job, receipt))) => {
                     let options = source.options(&job, &receipt).unwrap_or_default().raw;
+                    burst.take_if(|_| options.reads_the_message());
                     let terms = Terms::outside(WhenFull::Always);
                     let handle = JobHandle::from(self.pool.request(job, options, Listener::Source, terms));
                     self.in_line = handle.record_if_in_line();

@@ -13,6 +13,8 @@ mod accounts;
 mod admin;
 mod clusters;
 mod commands;
+#[cfg(feature = "dashboard")]
+mod dashboard;
 mod dead_letters;
 mod delays;
 mod delivery;

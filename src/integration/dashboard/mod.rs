@@ -3,6 +3,8 @@
 //! It is one resource, and the query says which part is wanted. So the page finds its parts by relative links under any
 //! path, with or without a last slash, and behind a proxy that rewrites paths.
 
+#[cfg(feature = "nats")]
+mod nats;
 mod pool;
 mod queue;
 
