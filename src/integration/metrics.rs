@@ -24,6 +24,17 @@ impl<W> PoolBuilder<W> {
     /// Gauges and counters follow the [stats](crate::Stats) within 50 ms. Pools with one name add up,
     /// and a pool leaves the gauges once it has ended and its handles are dropped. Series that the global
     /// recorder has dropped as idle come back when the pool next has work.
+    ///
+    /// - Gauges and counters are up to date when `close` returns. An idle pool does no work for them.
+    /// - Gauges are set and counters are incremented, so an exporter such as StatsD's, which can do no more, gets
+    ///   both.
+    /// - After an exporter's `idle_timeout`, gauges and counters come back with their true values, and histograms
+    ///   from the next job on. For this the process keeps the totals of each name.
+    /// - A local recorder (`with_local_recorder`) is reached only while the pool starts. Series that it drops stay
+    ///   gone, and pools add up only if one thread started them. Two that follow each other on one thread at one
+    ///   address count as one.
+    /// - A job that never starts is in neither histogram. The histograms time every job, so each costs three clock
+    ///   reads, and an allocation even if nobody waits for it.
     pub fn metrics(mut self) -> Self {
         self.before_start = Some(install);
         self

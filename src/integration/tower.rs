@@ -16,6 +16,16 @@ use crate::pool::{Pool, Reply};
 /// full or draining, whatever the overflow policy. A handle keeps its place, or its turn for one,
 /// until it calls or is dropped, so behind `LoadShed` use a clone for each request. The pool has a
 /// `ready` of its own, so name tower's in full: `ServiceExt::<M>::ready(&mut pool)`.
+///
+/// - No `room_timeout` applies to `poll_ready`. Handles and senders get room in the order in which they asked, and
+///   a clone starts with no place and no turn.
+/// - A full pool with an idle worker is ready too, unless the message type has a key, a delay or a limited
+///   category.
+/// - If the pool begins to drain after a place was reserved, the handle stays ready, and its call waits until the
+///   pool reopens.
+/// - Once the pool is closing, `call` gives `Refused(Closed)`. So does `poll_ready`, unless a place was reserved
+///   before.
+/// - A call without `poll_ready` acts as `send`.
 impl<W, M> tower_service::Service<M> for Pool<W>
 where
     W: Actor<Context = Context<W>> + Handler<M>,

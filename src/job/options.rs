@@ -179,18 +179,30 @@ fn typed<R: 'static>(outcome: Outcome<'_>) -> Result<&R, &JobError> {
 macro_rules! option_setters {
     () => {
         /// Limits each attempt's running time, in place of the pool's `job_timeout`.
+        ///
+        /// It counts from the call of the handler, and ends the attempt as a [cancel](crate::JobHandle::cancel)
+        /// does, with [`TimedOut`](crate::JobError::TimedOut). With zero the handler is still called, and the job
+        /// times out unless it has ended when the timer fires.
         pub fn timeout(mut self, limit: std::time::Duration) -> Self {
             self.raw.timeout = Some(limit);
             self
         }
 
         /// Limits the job's whole life, counted from when it is sent. An expired job never starts.
+        ///
+        /// A job that waits for room then ends with [`Refusal::TimedOut`](crate::Refusal::TimedOut), one that waits
+        /// or backs off with [`Expired`](crate::JobError::Expired), and one that runs with
+        /// [`TimedOut`](crate::JobError::TimedOut). It is never retried. Deadlines also pass while the pool is
+        /// paused or has no workers. With zero, the job expires.
         pub fn deadline(mut self, limit: std::time::Duration) -> Self {
             self.raw.rare().deadline = Some(limit);
             self
         }
 
         /// Keeps the job from starting for this long after it is sent.
+        ///
+        /// Meanwhile it takes a place in the capacity, but no worker. `wait_idle` and `close` wait for it, even if
+        /// it is never due, and `stop` hands it back. Zero is no delay.
         pub fn delay(mut self, delay: std::time::Duration) -> Self {
             self.raw.rare().delay = Some(delay);
             self
@@ -203,6 +215,9 @@ macro_rules! option_setters {
         }
 
         /// Higher goes first, pool-wide, and equals keep their order. The default is 0.
+        ///
+        /// It interrupts no running job. Nothing ages into a higher priority, so a lower one starves while higher
+        /// ones keep every worker, or their category's limit, busy. A deadline bounds that wait.
         pub fn priority(mut self, priority: i32) -> Self {
             self.raw.priority = Some(priority);
             self
@@ -213,12 +228,22 @@ macro_rules! option_setters {
         ///
         /// Only where thousands of keys crowd the old workers of a pool that has grown does a key move,
         /// and then only while it has no live job.
+        ///
+        /// - The order is that of acceptance, through crashes, retries and resizes, and under every order and
+        ///   dispatch. Priority does not change it. `do_send` is accepted at once, so its job goes before those of
+        ///   senders who still wait for room.
+        /// - A key is pool-wide, across message types. Only its 64-bit hash is kept, so `1_u32` and `1_u64` differ,
+        ///   and two keys that collide count as one.
+        /// - A job keeps its key until it ends, backoffs and delay included. After a timeout or a cancel, the key
+        ///   stays taken until the handler has let go of its worker.
+        /// - A job that waits for its key holds no worker, but takes a place in the capacity.
         pub fn key(mut self, key: impl std::hash::Hash) -> Self {
             self.raw.set_key(key);
             self
         }
 
-        /// Takes the key from the message.
+        /// Takes the key from the message. If that panics, the job is refused as
+        /// [invalid](crate::Refusal::Invalid).
         pub fn key_by<K: std::hash::Hash>(mut self, key: impl Fn(&M) -> K + Send + Sync + 'static) -> Self {
             self.raw.set_key_by(key);
             self
@@ -238,6 +263,8 @@ macro_rules! option_setters {
         }
 
         /// Names the job for `find` and `cancel`. It is refused while a live job has the same id.
+        ///
+        /// A job that waits for room holds its id too. The pool forgets an id when its job ends.
         pub fn id(mut self, id: impl ToString) -> Self {
             self.raw.rare().id = Some(id.to_string().into());
             self
@@ -260,6 +287,8 @@ macro_rules! option_setters {
         }
 
         /// Tries again after a crash or a timeout only, whatever the reply's type.
+        ///
+        /// A crash is `Panicked`, `WorkerStopped` or `NoReply`.
         pub fn retry_crashes(mut self, retry: $crate::Retry) -> Self
         where
             M: Clone,
@@ -304,18 +333,27 @@ macro_rules! option_setters {
 
         /// Stops the pool if the job fails for good, unless it was cancelled. An `Err` reply is a failure
         /// only with [`fail_on_err`](Self::fail_on_err) or [`retry`](Self::retry).
+        ///
+        /// Running jobs then finish, and waiting ones end with `Stopped(Cause::JobFailed)`. The report has that
+        /// cause too.
         pub fn stop_on_failure(mut self) -> Self {
             self.raw.rare().stop_on_failure = true;
             self
         }
 
         /// Cancels the job once `signal` completes: a token's `cancelled_owned()`, say, or a channel.
+        ///
+        /// A panic in it cancels too. The supervisor polls it, and so does a worker that is about to start the job.
+        /// A timer or socket that it makes belongs to the supervisor's runtime, and ends with the pool, so options
+        /// that several pools share should hold a token or a channel.
         pub fn cancel_on(mut self, signal: impl Future + Send + 'static) -> Self {
             self.raw.set_cancel_on(signal);
             self
         }
 
         /// Calls back when the accepted job ends, before its caller hears, on the thread that ends it.
+        ///
+        /// So it should be quick. It may call the pool. A panic in it is logged, and changes no outcome.
         pub fn on_end(
             mut self,
             callback: impl Fn(Result<&M::Result, &$crate::JobError>) + Send + Sync + 'static,
@@ -339,6 +377,10 @@ pub(crate) use option_setters;
 ///
 /// A job's own option wins over its type's, which wins over the pool's.
 ///
+/// Each option is settled alone, and one from [`with`](Self::with) comes between the job's own and its type's. To
+/// lift a limit for one job, give it `Duration::MAX`: 30 years or more means never. To lift a retry, give it
+/// `Retry::attempts(1)`.
+///
 /// ```
 /// use actix_pool::{JobOptions, Retry};
 /// use std::time::Duration;
@@ -352,6 +394,23 @@ pub(crate) use option_setters;
 ///     .timeout(Duration::from_secs(5))
 ///     .retry(Retry::attempts(3));
 /// ```
+///
+/// # Cost
+///
+/// | A job with | Costs |
+/// |---|---|
+/// | no options, that nobody waits for | no allocation and no clock read |
+/// | a caller who waits, or a span | one allocation. Dropping the handle right after `submit` frees it, as a rule |
+/// | a timeout, a priority or a key | that allocation and three clock reads. A priority or a key also takes a shared lock or two |
+/// | any other option | a second allocation |
+/// | an [async handler](crate::AsyncHandler) | one allocation more |
+///
+/// In a pool with a `job_timeout`, metrics, middleware, a router, a `JobQueue` or `Overflow::DropOldest`, every job
+/// costs at least what one with a timeout does. Options on one message type cost the other types nothing.
+///
+/// Setting a deadline or a delay, cancelling and expiring each cost O(log n) in the live jobs. For a job in a
+/// mailbox that is amortised: its message and timers go at once, and its record goes in a sweep once such records
+/// outnumber the waiting jobs.
 #[must_use]
 pub struct JobOptions<M> {
     pub(crate) raw: RawOptions,

@@ -41,6 +41,8 @@ pub enum Overflow {
     DropOldest,
     /// An extra worker starts, up to this many at once, and leaves as soon as it is idle. Past
     /// that, as `Wait`.
+    ///
+    /// None starts under a rate limit, where it would not help.
     Grow(usize),
 }
 

@@ -10,6 +10,10 @@ use crate::report::JobInfo;
 /// holds no lock while it does. Keyed jobs and broadcasts do not pass through the queue, and go
 /// first on their workers.
 ///
+/// It gets each job, and each retry, once that is ready to start. Whatever it puts last starves while it has
+/// something to put first, or while keyed jobs keep every worker busy. Under a backlog that never clears, the
+/// entries of ended jobs pile up at the end that is never reached.
+///
 /// ```
 /// use actix_pool::{JobInfo, JobQueue};
 /// use std::{collections::BTreeMap, sync::Mutex, time::Instant};

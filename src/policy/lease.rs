@@ -4,6 +4,9 @@ use std::time::Duration;
 
 /// When the workers of [`Pool::grow_for`](crate::Pool::grow_for) leave. They finish their job first.
 ///
+/// With a time of zero, they leave as soon as they are idle, or at once if the lease is absolute. `resize` leaves
+/// them alone.
+///
 /// ```
 /// use actix_pool::{Lease, PoolSupervisor};
 /// use std::time::Duration;

@@ -27,12 +27,18 @@ use crate::report::JobInfo;
 /// ```
 pub trait Middleware: Send + Sync + 'static {
     /// Called before the handler. The job counts as running during the wait, but its timeout has not begun.
+    ///
+    /// The job can be cancelled meanwhile, and its deadline applies. If it ends, it skips the remaining `before`s
+    /// and still gets every `after`.
     fn before(&self, job: &JobInfo) -> Option<ResponseFuture<()>> {
         let _ = job;
         None
     }
 
     /// Called before the caller hears the outcome. The wait holds back the worker's next job, not the reply.
+    ///
+    /// It is called when the worker lets go of the attempt, however that ended. Only of a timeout or a cancel does
+    /// the caller hear first. Retiring cuts the wait short.
     fn after(&self, job: &JobInfo, outcome: Result<(), &JobError>) -> Option<ResponseFuture<()>> {
         let _ = (job, outcome);
         None

@@ -16,6 +16,9 @@ const INFANCY: Duration = Duration::from_secs(1);
 /// By default a crashed worker is rebuilt at once, however often, and a failed start is retried
 /// after 10 ms, doubling up to 2 s, with jitter. A worker whose delay is `Duration::MAX` retires.
 ///
+/// The jobs of a worker that backs off move on to the others. One that keeps crashing within a second of its start,
+/// with no job taken, gets the delays of a failed start.
+///
 /// ```
 /// use actix_pool::{PoolSupervisor, Restart};
 /// use std::time::Duration;
@@ -46,6 +49,8 @@ impl Default for Restart {
 
 impl Restart {
     /// Sets the delays after failed starts. They are never under a millisecond.
+    ///
+    /// `Duration::MAX` is an error in a pool that is elastic or has `Overflow::Grow`.
     pub const fn start_backoff(mut self, backoff: Backoff) -> Self {
         self.start_backoff = backoff;
         self
@@ -56,6 +61,9 @@ impl Restart {
     /// The pool goes on trying. But while every worker fails like this, each further failure ends
     /// the waiting jobs with [`JobError::StartFailed`](crate::JobError::StartFailed). With
     /// `usize::MAX` they wait instead.
+    ///
+    /// A lasting failure is the error of `ready`, or of the call that added the worker. The worker then retires, as
+    /// [`Failing`](crate::Retirement::Failing), if it is extra or an elastic pool can spare it. 0 is an error.
     pub const fn start_attempts(mut self, n: usize) -> Self {
         self.start_attempts = n;
         self
@@ -69,6 +77,9 @@ impl Restart {
 
     /// Stops the pool, with [`Cause::CrashLimit`](crate::Cause::CrashLimit), once its workers crash
     /// more than `crashes` times within `period`.
+    ///
+    /// It acts as `stop` does: waiting jobs, senders, the report and the last event all get that cause. Failed
+    /// starts do not count. With 0, the first crash stops the pool. By default there is no limit.
     pub const fn crash_limit(mut self, crashes: usize, period: Duration) -> Self {
         self.crash_limit = Some((crashes, period));
         self

@@ -6,6 +6,13 @@ use super::Backoff;
 
 /// How many times a job may start, and how long it backs off in between.
 ///
+/// - A job that backs off keeps its id and its key, and takes a place in the capacity, even in a full pool.
+/// - A retry keeps the job's priority and age, so once it is due it goes before younger jobs.
+/// - `wait_idle` and `close` see a backoff through. A cancel, a deadline, `stop` and `abort` end it at once.
+/// - Each attempt gets a clone of the message. A panic in `Clone` is a crash of that attempt.
+/// - An attempt that timed out may still be running when another worker starts the next. Give the job a key to rule
+///   that out.
+///
 /// ```
 /// use actix_pool::{Backoff, Retry};
 /// use std::time::Duration;
@@ -22,6 +29,8 @@ pub struct Retry {
 
 impl Retry {
     /// At most `n` attempts, the first included, with no delay. A job with 0 is refused as invalid.
+    ///
+    /// In the options of a message type, 0 keeps the pool from starting.
     pub const fn attempts(n: usize) -> Self {
         Self { attempts: n, backoff: Backoff::fixed(Duration::ZERO) }
     }

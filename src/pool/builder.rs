@@ -19,8 +19,8 @@ use crate::worker_set::{Bounds, MAX_WORKERS};
 
 /// The settings of a pool that is yet to start, from [`PoolSupervisor::builder`].
 ///
-/// A duration of `Duration::MAX` means never. A setting that makes no sense is reported by
-/// [`start`](Self::start).
+/// A duration of 30 years or more, such as `Duration::MAX`, means never, and a limit of `usize::MAX` means none. A
+/// setting that makes no sense is reported by [`start`](Self::start).
 #[must_use = "a builder does nothing until `start` is called"]
 pub struct PoolBuilder<W> {
     factory: Factory<W>,
@@ -51,6 +51,32 @@ impl<W: Actor<Context = Context<W>>> PoolSupervisor<W> {
     /// # futures::executor::block_on(pool.close());
     /// # Ok::<(), actix_pool::StartError>(())
     /// ```
+    ///
+    /// # The actor in a pool
+    ///
+    /// Messages and replies must be `Send`. Each worker is a real actor in a real context:
+    ///
+    /// | In the actor | In a pool |
+    /// |---|---|
+    /// | `started` | Runs each time the worker is built. No job starts until its `ctx.wait`s are over. A panic in it is a failed start. |
+    /// | `ctx.wait` | Holds back the worker's next job. Other workers steal what waits for it. |
+    /// | Timers, streams, spawned futures | Run between jobs and while a job awaits: one that is due waits for one more job at most, or a few milliseconds of short ones. They end with the actor. A panic in one is a crash. |
+    /// | `ctx.address()`, `ctx.notify` | Reach this one actor until it is rebuilt. Such messages are not jobs: they are not counted, and may be handled while a job awaits. |
+    /// | `ctx.stop()` | Counts as a crash. A `StreamHandler` calls it when its stream ends, unless you override `finished`. |
+    /// | `stopping` | `Running::Continue` undoes a `ctx.stop()`, but not a retirement or a shutdown. |
+    /// | `stopped` | Runs whenever the actor ends, except after a panic. Put clean-up that must always run in `Drop`. |
+    /// | `ctx.terminate()` | Counts as a crash. Outside a job's handler, do not follow `cancel_future` with it: actix then spins for ever in any context that has another future, as a worker's always has. Use `ctx.stop()`. |
+    ///
+    /// A crash leaves the other workers of its thread alone, and the process's panic hook still prints each panic.
+    /// A panic in `stopped`, a hook, or the `Drop` of a worker, an unrun message or an unclaimed reply costs no
+    /// job. One in a hook or at a worker's end is logged as `panic contained`.
+    ///
+    /// # tokio's budget
+    ///
+    /// tokio makes a task yield after 128 operations, which `futures::executor::block_on` cannot do, so it would
+    /// hang. That budget is lifted for the factory, `started`, jobs' handlers, hooks, `stopped` and `Drop`, and
+    /// each poll of a job's future has a whole one. The actor's timers and own messages share one, as in any actor.
+    /// With [`blocking`](PoolBuilder::blocking) there is none at all.
     pub fn builder(factory: impl Fn() -> W + Send + Sync + 'static) -> PoolBuilder<W> {
         Self::try_builder(move |_| Ok::<W, std::convert::Infallible>(factory()))
     }

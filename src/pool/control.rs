@@ -35,11 +35,14 @@ impl<W> Pool<W> {
     }
 
     /// Sets the size. With 0, jobs wait. An elastic pool goes on following its load from there.
+    ///
+    /// Like every change of size, it takes effect when it is called, in call order. A retiring worker finishes its
+    /// running job, and the jobs in its mailbox move on, but for a [broadcast](Self::broadcast)'s copy.
     pub fn resize(&self, workers: usize) -> Completion<Result<(), SizeError>> {
         Completion::new(sized(self.engine.control.resize(Target::Exactly(workers))))
     }
 
-    /// Adds workers.
+    /// Adds workers, first by keeping those that an earlier shrink has yet to retire.
     pub fn grow(&self, workers: usize) -> Completion<Result<(), SizeError>> {
         Completion::new(sized(self.engine.control.resize(Target::More(workers))))
     }
@@ -50,6 +53,8 @@ impl<W> Pool<W> {
     }
 
     /// Retires workers once every job accepted so far has started.
+    ///
+    /// They are taken off whatever the size is by then: no later call cancels this one.
     pub fn shrink_after_backlog(&self, workers: usize) -> Completion<Result<(), SizeError>> {
         Completion::new(sized(self.engine.control.shrink_after_backlog(workers)))
     }
@@ -98,24 +103,35 @@ impl<W: 'static> Pool<W> {
         self.engine.jobs.pause();
     }
 
-    /// Ends a pause.
+    /// Ends a pause. Pauses do not nest: one call ends any number.
     pub fn resume(&self) {
         self.engine.jobs.resume();
     }
 
     /// Waits until no job waits, runs or backs off.
+    ///
+    /// While jobs wait in a pool that is paused or has no workers, so does this.
     pub fn wait_idle(&self) -> Completion<()> {
         Completion::new(self.flushed().jobs.when_at_rest(false).map(drop))
     }
 
     /// Refuses new jobs until the pool is idle, and then reopens. Senders that wait for room go on waiting.
+    ///
+    /// It accepts jobs from `ctx.pool()` meanwhile. Unlike `close`, it neither resumes a paused pool nor starts a
+    /// worker.
     pub fn drain(&self) -> Completion<()> {
         Completion::new(self.flushed().jobs.when_at_rest(true).map(drop))
     }
 
     /// Refuses new jobs, finishes every accepted one, and ends the pool.
     ///
-    /// To that end it resumes a paused pool, and starts a worker if there is none.
+    /// To that end it resumes a paused pool, after which `pause` does nothing, and starts a worker if jobs wait and
+    /// there is none, whatever the bounds. It refuses senders that wait for room, and still accepts jobs from
+    /// `ctx.pool()`. If no worker can start, the jobs end with [`StartFailed`](crate::JobError::StartFailed).
+    ///
+    /// It waits for delays and backoffs. So it is held up for ever by a job that is never due, a handler or an
+    /// async factory that never returns, or a failing factory under `start_attempts(usize::MAX)`.
+    /// [`close_within`](Self::close_within) puts a limit on all of these.
     pub fn close(&self) -> Completion<Report> {
         self.flushed().control.close(Duration::MAX);
         self.closed()
@@ -124,6 +140,8 @@ impl<W: 'static> Pool<W> {
     /// As [`close`](Self::close), but [aborts](Self::abort) after `limit`.
     ///
     /// Handlers that still block 50 ms later are left behind, and counted in [`Report::abandoned`].
+    ///
+    /// Such a thread ends by itself when its handler returns. A limit of zero aborts at once.
     pub fn close_within(&self, limit: Duration) -> Completion<Report> {
         self.end_with_claim(|engine| engine.control.close(limit))
     }
@@ -141,6 +159,8 @@ impl<W: 'static> Pool<W> {
     }
 
     /// Waits until the pool has ended, for whatever cause, and does nothing to bring that about.
+    ///
+    /// It does not keep the pool open.
     pub fn closed(&self) -> Completion<Report> {
         self.report(None)
     }

@@ -146,6 +146,12 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     /// the order of the workers' ids.
     ///
     /// The copies pass the capacity. Dropping the future lets them run.
+    ///
+    /// With no workers there is no outcome, and a worker that starts later gets no copy. The copies take their
+    /// type's options, but for the key and the id. A copy stays with its worker, also while that is stuck or is
+    /// being rebuilt. A retiring worker runs its copy before it leaves, unless the pool is paused, or the worker
+    /// has yet to start or would first have to be rebuilt, as after a crash or at `max_jobs`. Such a copy ends with
+    /// [`JobError::WorkerStopped`], and so does that of a worker which has used up its start attempts.
     pub fn broadcast<M>(&self, message: M) -> Completion<Vec<Result<M::Result, JobError>>>
     where
         W: Handler<M>,
@@ -167,6 +173,10 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     /// Its jobs take one more hop, and its mailbox has no bound, so its `try_send` acts as
     /// `do_send`. A `JobError` reaches the caller as `MailboxError::Closed`, and the dead letters with its
     /// reason. Once the pool has ended the address is disconnected, and actix drops what is sent to it.
+    ///
+    /// Its `send` does wait for room, and a refusal too is `MailboxError::Closed`. A job counts as sent when it
+    /// reaches the supervisor. A later job from the handle may overtake it, but a later `wait_idle` or `close` does
+    /// not.
     #[must_use]
     pub fn addr(&self) -> Addr<PoolSupervisor<W>> {
         Inlet::addr(&self.engine)
@@ -246,6 +256,8 @@ impl<W> Pool<W> {
     /// The events from now on, up to [`Event::Closed`].
     ///
     /// A listener that falls more than 1,024 behind gets [`Event::Missed`], and slows nothing.
+    ///
+    /// Each listener gets every event, and none keeps the pool open.
     ///
     /// ```
     /// use actix_pool::{Event, PoolSupervisor};

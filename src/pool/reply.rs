@@ -49,6 +49,10 @@ impl<R> JobHandle<R> {
     /// A waiting job frees its place at once. A running job's future is dropped, and if that future
     /// could touch the actor, the worker is rebuilt. A blocking handler runs on unless it asks
     /// [`ctx.is_cancelled()`](crate::WorkerContext::is_cancelled), and a `Response::fut` runs on regardless.
+    ///
+    /// The caller hears at once, and a late reply is dropped. A job that still waits for room is refused as
+    /// [`Cancelled`](crate::Refusal::Cancelled). A cancelled job is never retried. A task that the handler has
+    /// spawned on the runtime is no part of the job, and goes on.
     pub fn cancel(&self) -> bool {
         self.jobs.cancel(&self.record, JobError::Cancelled)
     }
@@ -187,6 +191,9 @@ impl<R> fmt::Debug for JobHandle<R> {
 /// Turn it `into` a [`JobHandle`] to cancel the job, or to let it run unawaited.
 ///
 /// Where replies have lately been quick, it wakes its own task for up to 40 µs before it waits to be woken.
+///
+/// That spares a quick reply the waking of a thread, and other tasks run meanwhile. It does so only where the
+/// workers have threads of their own, and ever more seldom while replies are slow.
 #[must_use = "dropping this withdraws the job; use `do_send` to send and forget"]
 pub struct Reply<R>(JobHandle<R>, Spinning);
 

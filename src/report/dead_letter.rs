@@ -38,6 +38,8 @@ pub struct DeadLetter {
 
 impl DeadLetter {
     /// Takes the message out, if it is there and is an `M`.
+    ///
+    /// It is gone if a handle to the job was still held when the job ended.
     pub fn take_message<M: Any>(&mut self) -> Option<M> {
         take_as(&mut self.message)
     }

@@ -19,6 +19,9 @@ type CleanUp<S> = Box<dyn FnOnce(S) -> LocalBoxFuture<'static, ()>>;
 /// The state need not be an actor, nor `Send`. No job sees it half changed: after a panic, a timeout or a
 /// cancel in mid-job, it is dropped, and the pool's factory builds another.
 ///
+/// A job that is cancelled or times out loses the state at the handler's next `await` that waits, or when it
+/// returns. Started outside a pool, the actor still takes one message at a time.
+///
 /// ```
 /// use actix::Message;
 /// use actix_pool::{AsyncHandler, JobContext, PoolSupervisor, Stateful};
@@ -60,6 +63,10 @@ impl<S: 'static> Stateful<S> {
     ///
     /// The worker waits for it, and so do `close`, `stop` and `shrink`. An abort, or the limit of
     /// `close_within`, drops it. A state that may be half changed is only dropped, as is one outside a pool.
+    ///
+    /// It runs on the worker's thread, with no time limit of its own. The worker takes no job meanwhile, and still
+    /// counts against the pool's maximum. Its next state is built afterwards. A panic in it is logged, and costs no
+    /// job.
     ///
     /// ```
     /// use actix_pool::{PoolSupervisor, Stateful};

@@ -42,6 +42,8 @@ impl<S: 'static> Stateful<S> {
     }
 
     /// Makes a worker that runs one async function on the state: an `async fn`, or an `async |state, value|` closure.
+    ///
+    /// A closure that returns an `async` block cannot borrow the state.
     #[must_use]
     pub fn with_async_fn<T: 'static, R: 'static>(
         self,

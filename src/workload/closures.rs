@@ -169,6 +169,8 @@ impl<T: 'static, R: 'static> PoolSupervisor<FnWorker<T, R>> {
 /// outcomes are polled. Dropping the stream cancels what is left, though a closure that blocks runs to
 /// its end. Beyond 512, workers share threads.
 ///
+/// For a list of unlike closures, box them: `Blocking(Box<dyn FnOnce() -> R + Send>)`.
+///
 /// ```
 /// use actix_pool::{Blocking, run_all};
 /// use futures::{StreamExt, stream};

@@ -58,6 +58,20 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     ///
     /// The future gives the source back once that has run dry or the pool has begun to close, and
     /// every job has been settled. Await it, or spawn it on any runtime. It keeps the pool open.
+    ///
+    /// # How serving ends
+    ///
+    /// | Cause | The source's jobs that wait or back off | Its running jobs | The source comes back |
+    /// |---|---|---|---|
+    /// | `poll_pull` gives `None`, or `close` | run, with all their retries | finish | yes |
+    /// | the signal of [`until`](Serve::until) | return as `Cancelled` | finish | yes |
+    /// | `stop` | return as `Stopped` | finish | yes |
+    /// | `abort` | return as `Stopped` | end as `Cancelled` | yes |
+    /// | the future is dropped | return as `Cancelled` | finish, unheard by the source | no |
+    ///
+    /// In every row but the first, no job gets a further attempt: a running one that fails ends with that failure.
+    /// A job that was pulled just as other senders filled the pool waits for room. If serving ends first, it
+    /// returns as `Refused`.
     pub fn serve<S>(&self, mut source: S) -> Serve<W, S>
     where
         S: Source<Job: Message<Result: Send> + Send + 'static>,

@@ -117,6 +117,9 @@ pub struct WaitingJobs {
     /// How long the one that was accepted first has waited: since then, or since its backoff began or ended.
     ///
     /// `None` if finding that job would take a long search, or if it is one whose [wait](JobInfo::waited) is not timed.
+    ///
+    /// So it is unknown for a job with no options, for those in the tenants' queue, and for ready jobs beyond 64
+    /// workers.
     pub oldest: Option<Duration>,
 }
 
