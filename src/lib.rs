@@ -32,11 +32,16 @@
 //! }
 //! ```
 //!
+//! Most programs need only those calls: [`builder`](PoolSupervisor::builder), [`workers`](PoolBuilder::workers),
+//! [`start`](PoolBuilder::start), [`send`](Pool::send), [`do_send`](Pool::do_send) and [`close`](Pool::close).
+//!
 //! | To | See |
 //! |---|---|
 //! | start a pool | [`PoolSupervisor::builder`], and the settings of [`PoolBuilder`] |
 //! | run closures, with no actor | [`PoolSupervisor::closures`], [`PoolSupervisor::from_fn`], [`run_all`] |
 //! | await in a handler that holds `&mut self` | [`Stateful`], [`AsyncHandler`] |
+//! | call a synchronous client | [`PoolBuilder::blocking`] |
+//! | handle many waiting jobs in one call | [`PoolBuilder::gather`] |
 //! | send jobs, resize, pause, shut down | [`Pool`] |
 //! | give a job a timeout, retry, key or priority | [`Pool::job`], [`JobOptions`] |
 //! | stay steady under a flood, an overload or an outage | [`PoolBuilder::tenants`], [`PoolBuilder::shed_after`], [`PoolBuilder::breaker`] |
@@ -54,7 +59,7 @@
 //! | `tracing` | a job runs in its sender's span |
 //! | `nats` | the module `nats`: one work queue for many machines |
 //!
-//! The manual is the `docs` folder of the package. This is not an official actix crate.
+//! The manual is the `docs` folder of the package, and begins with `guide.md`. This is not an official actix crate.
 
 #![forbid(unsafe_code)]
 
@@ -122,6 +127,7 @@ pub use workload::{
 mod manual {
     #[doc = include_str!("../README.md")]
     struct Readme;
+    #[cfg(feature = "dashboard")]
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
     #[doc = include_str!("../docs/state.md")]
