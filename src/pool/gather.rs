@@ -47,6 +47,9 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
     ///
     /// They hold no worker meanwhile, and a snapshot shows them as delayed. They go sooner if a call has room for them,
     /// if the pool is full, or when it is closed or drained.
+    ///
+    /// A `most` of 0 is an error, as it is for `gather`. The wait counts toward [`shed_after`](Self::shed_after),
+    /// and must be shorter than that.
     pub fn gather_within<M>(mut self, most: usize, wait: Duration) -> Self
     where
         W: Handler<Gathered<M>>,

@@ -112,7 +112,7 @@ impl<W> PoolBuilder<W> {
 
     /// Replaces stuck workers on new threads, up to `most` at a time. Each retires when it lets go.
     ///
-    /// Blocked threads do not count toward [`threads`](Self::threads).
+    /// It needs [`stuck_after`](Self::stuck_after). Blocked threads do not count toward [`threads`](Self::threads).
     pub fn replace_stuck(mut self, most: usize) -> Self {
         self.config.replace_stuck = most;
         self
@@ -178,6 +178,7 @@ impl<W> PoolBuilder<W> {
     /// pool's timers too.
     ///
     /// It needs a running `System`. Never block that thread on the pool's futures, since the workers run there too.
+    /// It cannot go with `blocking`, `outlive_system`, `stuck_after` or `stack_size`.
     pub fn on_current_arbiter(mut self) -> Self {
         self.config.on_current_arbiter = true;
         self
@@ -373,12 +374,15 @@ impl<W> PoolBuilder<W> {
     /// | warning | `worker stuck` | `worker`, and the `job`, `id` and `type` of its job if it has one |
     /// | info | `pool resized` | `from`, `to` |
     /// | info | `pool paused`, `pool resumed` | |
+    /// | warning | `pool overloaded`, `breaker opened` | |
+    /// | warning | `overload ended` | `shed` |
+    /// | info | `breaker closed` | |
     /// | info | `pool closing`, `pool closed` | `cause` |
     /// | warning | `System ends before its pool`: it was stopped, or dropped as at the end of `main` | `jobs`, how many the pool had, and `hint` |
     /// | warning, or info for a cancelled job | `dead letter` | `reason`, `job`, `id`, `type`, `attempts` |
     /// | error | `panic contained` | `message`, and `in`: a hook, middleware, the router, the queue, the scaler, or a worker's end or clean-up |
     ///
-    /// The [events](crate::Event) of shedding and of the breaker are logged too. Shed jobs are not logged singly.
+    /// Shed jobs are not logged singly.
     pub fn logger(mut self, logger: slog::Logger) -> Self {
         self.config.users.logger = logger;
         self
