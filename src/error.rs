@@ -42,6 +42,7 @@ pub enum JobError {
     #[error("the job was dropped to make room for a newer one")]
     Dropped,
     /// The pool was overloaded, and the job had waited too long, under [`shed_after`](crate::PoolBuilder::shed_after).
+    /// If it waited for a retry, its earlier attempts have run.
     #[error("the job was shed, as the pool is overloaded")]
     Shed,
     /// The pool stopped while the job waited or backed off.
