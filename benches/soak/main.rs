@@ -28,7 +28,7 @@ const MOST_WORKERS: usize = 8;
 const RESTING_WORKERS: usize = 4;
 const ROUNDS: u64 = 20;
 /// The first rounds, in which jobs wait in mailboxes.
-const WITHOUT_TENANTS: usize = 10;
+const WITHOUT_TENANTS: usize = 14;
 /// Rounds in which buffers may still grow to their working size: at the start, and once there are tenants.
 const WARM_UP: usize = 3;
 /// How much the heap and the resident memory may grow after those.
@@ -126,7 +126,7 @@ fn soak(jobs: u64) -> Result<bool, Box<dyn std::error::Error>> {
     println!("threads and descriptors: {:?} before the pool, {:?} after", before.handles(), after.handles());
 
     let is_flat = |size: fn(&Footprint) -> usize, slack: usize| {
-        samples.chunks(WITHOUT_TENANTS).map(|half| half.split_at(WARM_UP)).all(|(early, late)| {
+        samples.chunks(WITHOUT_TENANTS).map(|part| part.split_at(WARM_UP)).all(|(early, late)| {
             late.iter().map(size).max() <= early.iter().map(|sample| size(sample) + slack).max()
         })
     };
@@ -139,7 +139,10 @@ fn soak(jobs: u64) -> Result<bool, Box<dyn std::error::Error>> {
         ("no job ran twice", tally.doubled.load(Relaxed) == 0),
         ("the planned crashes came, though two may share a call", crashes >= jobs / CRASH_EVERY * 99 / 100),
         ("each crash with no retry was reported once", tally.reported.load(Relaxed) == lost),
-        ("each crash cost one restart", stats.restarts == crashes),
+        (
+            "each crash cost one restart, as a cancel may",
+            (crashes..=crashes + cancelled).contains(&stats.restarts),
+        ),
         ("no other job failed, and no reply was wrong", tally.surprises.load(Relaxed) == 0),
         ("the counts add up", (stats.accepted, stats.ended, stats.failed) == (jobs, jobs, lost + cancelled)),
         ("the heap is flat", is_flat(|sample| sample.heap, HEAP_SLACK)),

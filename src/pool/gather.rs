@@ -46,7 +46,7 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
     /// As [`gather`](Self::gather), but jobs wait for more until there are `most`, or the first has waited `wait`.
     ///
     /// They hold no worker meanwhile, and a snapshot shows them as delayed. They go sooner if a call has room for them,
-    /// if the pool is full, or when it is closed or drained.
+    /// if the pool is full, or when it is closed or drained. Each job of a key waits in its turn.
     ///
     /// A `most` of 0 is an error, as it is for `gather`. The wait counts toward [`shed_after`](Self::shed_after),
     /// and must be shorter than that.

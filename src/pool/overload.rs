@@ -15,8 +15,8 @@ impl<W> PoolBuilder<W> {
     ///
     /// The function is called as each job is sent, with `""` for one that has no tenant, and a tenant's latest answer
     /// holds. A job for which it panics is refused. Once a pool has tenants, all workers take from one queue, so
-    /// [`dispatch`](Self::dispatch), [`steal`](Self::steal) and a [`router`](Self::router) have no effect. With a
-    /// [`queue`](Self::queue) of your own, a tenant is only a name.
+    /// [`dispatch`](Self::dispatch), [`steal`](Self::steal) and a [`router`](Self::router) have no effect. It cannot
+    /// go with a [`queue`](Self::queue) of your own, under which a job's tenant is only a name.
     ///
     /// ```
     /// use actix_pool::{Input, PoolSupervisor, Share};
