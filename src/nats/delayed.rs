@@ -21,6 +21,7 @@ use tokio::time::{sleep, timeout, timeout_at};
 
 use super::api::{Fault, StreamInfo};
 use super::broker::{Answer, Broker, Spell};
+use super::dead;
 use super::error::{Error, require};
 use super::headers::{SCHEDULE, is_stripped};
 use super::layout::PullLimits;
@@ -28,7 +29,7 @@ use super::pull::Puller;
 use super::settings::{Consumer, MOST_MOVES, Stream};
 use super::tag::Tag;
 use super::watch::report;
-use super::wire::Packet;
+use super::wire::{Failure, Kind, Packet};
 
 /// The year 2200. The server's times end in 2262, and it would take a later one as past.
 const LATEST: Duration = Duration::from_secs(7_258_118_400);
@@ -218,8 +219,25 @@ async fn move_job(broker: &Broker, due: Message, tag: Tag, ack: Subject) -> Resu
     let moved = if is_stripped(&due) {
         Err(Error::Broker("it came without its payload: turn off the consumer's `headers_only`".into()))
     } else {
-        broker.requeue(Packet::due_job(due.headers.as_ref(), due.payload), &format!("due-{}", tag.key)).await
+        queue_or_bury(broker, &due, tag).await
     };
     broker.acknowledge(ack, if moved.is_ok() { AckKind::Ack } else { AckKind::Nak(Some(PAUSE)) }).await;
     moved
+}
+
+/// A job that the stream of jobs can never take would keep a place among the moves for good.
+async fn queue_or_bury(broker: &Broker, due: &Message, tag: Tag) -> Result<(), Error> {
+    let id = format!("due-{}", tag.key);
+    let queue = || broker.requeue(Packet::due_job(due.headers.as_ref(), due.payload.clone()), &id);
+    let mut queued = queue().await;
+    if matches!(queued, Err(Error::TooLarge { .. })) {
+        // The limit may have been raised since the last look.
+        broker.layout.stream(Stream::Jobs).await?;
+        queued = queue().await;
+    }
+    let Err(error @ Error::TooLarge { .. }) = queued else { return queued };
+    let failure = Failure::new(Kind::Failed, format!("it fell due, and cannot be queued: {error}"));
+    dead::store(broker, due, tag, &failure).await?;
+    broker.warn("dead letter", &failure.reason);
+    Ok(())
 }

@@ -305,6 +305,7 @@ where
         self.session();
     }
 
+    // Decoding is taken not to. If it is slow, it delays the job before by as much.
     fn never_blocks(&self) -> bool {
         true
     }

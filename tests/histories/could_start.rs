@@ -35,6 +35,8 @@ pub fn one_that_waits<W>(pool: &Pool<W>, settings: Settings, journal: &Journal) 
         let is_due = |delay| entry.sent + settings.stage.time(delay) + MS <= Instant::now();
         let has_key = || {
             (0..journal.jobs.len()).all(|other| options(other).key != key || options(other).tracked)
+// One that has ended in a call keeps its key until the call ends.
+&& journal.attempts.iter().all(|other| !other.running || options(other.index).key != key)
                 && live.iter().all(|other| options(other.0).key != key || place(own) <= place(other))
                 && (!settings.key_affinity || (all_are_idle && job.number > 0))
         };

@@ -9,6 +9,7 @@ mod calls;
 mod checks;
 mod chores;
 mod could_start;
+mod found;
 mod history;
 mod hooks;
 mod host;

@@ -277,3 +277,18 @@ fn the_largest_delayed_job_can_be_read_back_within_the_server_s_limit() {
         assert!((most - 2048..most).contains(&read.to_string().len()));
     });
 }
+
+#[test]
+fn a_due_job_that_has_become_too_large_is_a_dead_letter_and_can_be_replayed() {
+    run(async || {
+        let (nats, large) = (Fixture::newest().await, "x".repeat(2000));
+        delay(&nats, &large, MS).await;
+        nats.alter(JOBS, json!({"max_msg_size": 1000})).await;
+        let _pool = nats.serve(nats.source(1));
+        nats.dead_letter(1).await;
+        eventually(async || nats.count(DELAYED).await == 0).await;
+        nats.alter(JOBS, json!({"max_msg_size": -1})).await;
+        nats.reopen().await.unwrap().admin().replay_all().await.unwrap();
+        nats.runs.reaches(1).await;
+    });
+}

@@ -385,3 +385,18 @@ fn however_serving_is_ended_no_job_gets_a_further_attempt_and_each_goes_back() {
         }
     });
 }
+
+#[test]
+fn no_job_is_pulled_for_a_worker_that_blocks_past_its_timeout_until_it_returns() {
+    run(async || {
+        let (pool, gate) = (started(builder().workers(1)).await, Gate::new());
+        let source = Broker { prefetch: 0, ..broker([Block(gate.clone()), Block(gate.clone())]) };
+        let (pulls, heard) = (source.pulls.clone(), source.heard.clone());
+        let mut serving = pin!(pool.serve(Broker { options: Some(JobOptions::new().timeout(MS)), ..source }));
+        until(|| (&mut serving).now_or_never().is_none() && heard.count() == 1).await;
+        assert_eq!(pulls.count(), 1);
+        gate.open();
+        serving.await;
+        assert_eq!(heard.count(), 2);
+    });
+}

@@ -203,8 +203,8 @@ impl Jobs {
         self.admission.free_room()
     }
 
-    /// How many jobs can run at once just now.
+    /// How many jobs can run at once just now. A worker that is blocked past its job's end has no place for one.
     pub(crate) fn places(&self) -> usize {
-        self.workers.places()
+        self.workers.places().saturating_sub(self.workers.lingering())
     }
 }

@@ -98,6 +98,7 @@ impl Jobs {
                 self.workers.clear_interruption(slot);
                 self.release(&job, state);
                 self.made_progress();
+                self.status.announce_change();
             }
             Ok(reply) if has_nothing_to_do(&job, &state) => {
                 let waker = self.answer(worker, &job, state, reply, now);

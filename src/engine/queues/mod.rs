@@ -27,7 +27,7 @@ use self::tenants::Tenants;
 use crate::engine::config::Config;
 use crate::engine::status::Status;
 use crate::engine::timers::Timers;
-use crate::engine::workers::Workers;
+use crate::engine::workers::{Slot, Workers};
 use crate::job::{Job, JobRecord};
 use crate::policy::Order;
 use crate::queue::{FairQueue, Rank, RankedQueue};
@@ -90,8 +90,10 @@ impl Queues {
 
     /// How many pinned jobs have to wait for their worker. It looks at every worker.
     pub(super) fn stalled(&self) -> usize {
+        // A worker that rests or retires keeps the copies of a broadcast, and has no place among the free ones.
+        let is_free = |slot: &Slot| !slot.is_busy() && slot.mailbox.is_open();
         let pinned =
-            self.workers.slots().map(|slot| slot.pinned.len().saturating_sub(usize::from(!slot.is_busy())));
+            self.workers.slots().map(|slot| slot.pinned.len().saturating_sub(usize::from(is_free(slot))));
         pinned.sum::<usize>()
             + self.with_tenants(|queue| queue.stalled(|id| self.workers.slot(id as usize).is_busy()))
     }

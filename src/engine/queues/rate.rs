@@ -87,7 +87,7 @@ impl Rate {
         }
     }
 
-    fn leave(&mut self, worker: usize) -> Option<Rank> {
+    pub(super) fn leave(&mut self, worker: usize) -> Option<Rank> {
         self.called.take_if(|called| *called == worker);
         self.ranks.remove(&worker).inspect(|rank| _ = self.line.remove(rank))
     }

@@ -160,7 +160,9 @@ impl Queues {
     /// all but the copies of a broadcast, which stay unless the worker is `gone`.
     pub(crate) fn evacuate(&self, id: usize, gone: bool) -> (Rejected, Vec<Job>) {
         let slot = self.workers.slot(id);
-        let jobs = slot.mailbox.drain();
+        let mut jobs = slot.mailbox.drain();
+        // In the fair queue, one that has ended would count as waiting.
+        jobs.retain(|job| job.record().is_none_or(|job| !job.has_ended()));
         let rejected = if jobs.is_empty() { Rejected::default() } else { self.push_shared(jobs) };
         let stays = |job: &Job| !gone && job.record().is_some_and(|job| job.options.only_on().is_some());
         let mut unpinned = self.with_tenants(|queue| queue.drain(Some(id as u32)));

@@ -28,6 +28,14 @@ impl Queues {
         turn
     }
 
+    /// A worker with no actor would let its turn go by.
+    pub(crate) fn leave_rate_line(&self, slot: &Slot) {
+        if self.status.is_rate_limited() {
+            self.rate.lock().leave(slot.id);
+            self.tend_rate_line(false);
+        }
+    }
+
     pub(crate) fn take_turn_if_free(&self) -> Option<Turn> {
         self.rate.lock().take_if_free(self.config.clock.stamp())
     }

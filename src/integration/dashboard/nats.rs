@@ -12,6 +12,9 @@ use crate::report::Snapshot;
 
 impl Dashboard {
     /// Adds a queue's counts and its latest dead letters. Needs the `nats` feature too.
+    ///
+    /// An open page reads them every few seconds, and the server sends whole letters. So give this a client of its own if
+    /// letters can be large: through a leaf node, see the limit at [`QueueAdmin`].
     pub fn queue(mut self, admin: QueueAdmin) -> Self {
         let name = admin.name().to_owned();
         let reader =
