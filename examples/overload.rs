@@ -22,7 +22,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     }))
     .await?;
     for (day, curves) in &played {
-        let [without, with] = curves.each_ref().map(|curve| days::at_the_end(curve));
+        let [without, with] = curves.each_ref().map(days::at_the_end);
         println!("{}: {without:.0} {}, and {with:.0} with {}", day.title, day.measure, day.cure);
     }
     chart::draw(&played, &path)?;
