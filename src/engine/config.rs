@@ -183,6 +183,13 @@ impl Config {
             && (users.tenants.is_some() || users.options.iter().any(|(_, options)| options.has_tenant()))
     }
 
+    /// Whether a job may get more from the pool than a timeout.
+    #[inline]
+    pub(crate) fn adds_options(&self) -> bool {
+        let users = &*self.users;
+        !users.options.is_empty() || users.router.is_some() || users.tenants.is_some()
+    }
+
     /// Whether sending a job may run a function of the user's.
     pub(crate) fn calls_users_on_send(&self) -> bool {
         let users = &self.users;

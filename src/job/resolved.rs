@@ -100,6 +100,22 @@ pub(crate) struct Needs {
 }
 
 impl ResolvedOptions {
+    /// For a job with none of its own, nor of its type's.
+    #[inline]
+    pub(crate) fn of_pool(is_timed: bool, timeout: Option<Duration>) -> Self {
+        let timeout = timeout.map_or(Nanos::NEVER, Nanos::limit);
+        Self {
+            timeout,
+            key: None,
+            priority: 0,
+            is_timed,
+            may_be_held: false,
+            has_span: false,
+            tenant: None,
+            rare: None,
+        }
+    }
+
     #[inline]
     fn get<'a, T>(&'a self, option: impl FnOnce(&'a RareOptions) -> Option<T>) -> Option<T> {
         self.rare.as_deref().and_then(option)

@@ -19,6 +19,7 @@ pub(super) struct GatheredCall {
 
 impl CurrentJob {
     /// Starts up to `limit` jobs that are to share a call with this one, and says how many.
+    #[inline(never)]
     pub(super) fn gather(&mut self, first: &mut Attempt, limit: usize) -> usize {
         let engine = &self.worker.engine;
         let attempts = engine.jobs.gather(&self.handle, first, limit);
@@ -35,8 +36,18 @@ impl CurrentJob {
         joined
     }
 
+    /// Lets go of a call, in which a job may have stayed `alone`.
+    #[inline(never)]
+    pub(super) fn finish_call(&mut self, alone: Option<Attempt>, outcome: Result<&mut dyn Any, JobError>) {
+        match alone {
+            Some(attempt) => self.finish_attempt(attempt, outcome),
+            None => self.finish_gathered(outcome),
+        }
+        self.worker.engine.jobs.end_call(&self.handle);
+    }
+
     /// Takes the handler's replies as an `Option<Vec<M::Result>>`.
-    pub(super) fn finish_gathered(&mut self, outcome: Result<&mut dyn Any, JobError>) {
+    fn finish_gathered(&mut self, outcome: Result<&mut dyn Any, JobError>) {
         let Some(call) = self.gathered.take() else { return };
         let GatheredCall { gathering, attempts, left_out, spans } = *call;
         drop(spans);
@@ -47,12 +58,12 @@ impl CurrentJob {
             attempts.for_each(|attempt| self.finish_attempt(attempt, Err(error.clone())));
         }
         left_out.into_iter().for_each(|attempt| self.finish_attempt(attempt, Err(JobError::Cancelled)));
-        self.worker.engine.jobs.end_call(&self.handle);
     }
 }
 
 impl GatheredCall {
     /// Puts the first job in, and gives the call's span.
+    #[inline(never)]
     pub(super) fn begin(&mut self, first: Attempt, engine: &Engine) -> Option<SenderSpan> {
         self.attempts.insert(0, first);
         self.spans.extend(self.attempts.iter().filter_map(|attempt| engine.jobs.take_span(&attempt.job)));
@@ -62,6 +73,7 @@ impl GatheredCall {
 
 impl Runner {
     /// As for one job, a panic of the handler passes through, and the jobs stay for [`Runner::fail`].
+    #[inline(never)]
     pub(super) fn call_gathered(&mut self, actor: ActorRef<'_>) {
         let current = &mut self.current;
         let Some(call) = &mut current.gathered else { return };

@@ -24,7 +24,7 @@ const FULL_FLOW: Duration = Duration::from_micros(2);
 const FEW: usize = 256;
 
 /// So many jobs of a slice have the time of their start checked. Beyond that they are so short that it would show.
-const WATCHED: u32 = 256;
+const WATCHED: u32 = 64;
 
 thread_local! {
     /// The workers that have given way, on a thread with no runtime to keep them.

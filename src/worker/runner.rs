@@ -284,11 +284,9 @@ impl CurrentJob {
     /// Lets go of every job of the call.
     #[inline]
     pub(super) fn finish(&mut self, outcome: Result<&mut dyn Any, JobError>) {
-        let Some(attempt) = self.attempt.take() else { return self.finish_gathered(outcome) };
-        let is_in_call = attempt.is_in_call;
-        self.finish_attempt(attempt, outcome);
-        if is_in_call {
-            self.worker.engine.jobs.end_call(&self.handle);
+        match self.attempt.take() {
+            Some(attempt) if !attempt.is_in_call => self.finish_attempt(attempt, outcome),
+            alone => self.finish_call(alone, outcome),
         }
     }
 
@@ -303,6 +301,7 @@ impl CurrentJob {
         }
     }
 
+    #[inline(never)]
     fn tell_middleware(&mut self, attempt: &Attempt, outcome: Result<&dyn Any, &JobError>) {
         let engine = &self.worker.engine;
         let error = engine.jobs.interruption_of(attempt, self.worker.id).or_else(|| match outcome {

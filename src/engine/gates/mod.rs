@@ -119,8 +119,15 @@ impl Gates {
         (own_queued + own_held, all_queued - own_queued + all_held.saturating_sub(own_held))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn set_held(&self, job: &JobRecord, state: &mut State, held: bool) {
+        if state.is_held != held || job.options.gathering().is_some() {
+            self.recount(job, state, held);
+        }
+    }
+
+    #[inline(never)]
+    fn recount(&self, job: &JobRecord, state: &mut State, held: bool) {
         if std::mem::replace(&mut state.is_held, held) != held {
             let step = if held { 1 } else { usize::MAX };
             self.held.fetch_add(step, SeqCst);

@@ -72,7 +72,7 @@ impl Jobs {
         }
         self.join_call(&worker.slot, &first.job, &mut state);
         drop(state);
-        first.is_in_call = true;
+        (first.is_in_call, first.charge) = (true, self.take_charge(worker).map(Box::new));
 
         let call = Call { gathering, most: self.config.gatherings[gathering as usize].most };
         let (wanted, mut joined) = (limit.min(call.most - 1), Vec::new());
@@ -103,7 +103,7 @@ impl Jobs {
         });
         let started = jobs.find_map(|job| self.start_taken(worker, job, true));
         turn.inspect(|turn| self.queues.end_turn(turn, started.is_some()));
-        started
+        started.map(|attempt| Attempt { charge: self.take_charge(worker).map(Box::new), ..attempt })
     }
 
     pub(super) fn join_call(&self, slot: &Slot, job: &Arc<JobRecord>, state: &mut State) {

@@ -127,7 +127,7 @@ impl Jobs {
     /// Moves a job to another phase, with its timers, times and category.
     ///
     /// Gives those who wait for it to start, if there is news for them.
-    #[inline]
+    #[inline(always)]
     fn set_phase(
         &self,
         job: &JobRecord,
@@ -141,15 +141,32 @@ impl Jobs {
         match from {
             Phase::Waiting => (times.waited, times.ran) = (lasted, Nanos::default()),
             Phase::Running => times.ran = lasted,
-            Phase::BackingOff => self.gates.set_backing_off(job, since, false),
             _ => {}
-        }
-        if to == Phase::BackingOff {
-            self.gates.set_backing_off(job, now, true);
         }
         let held =
             to == Phase::BackingOff || (to == Phase::Waiting && (job.options.may_be_held || state.is_held));
         self.gates.set_held(job, state, held);
+        if job.options.rare.is_none() && state.extras.is_none() {
+            return Vec::new();
+        }
+        self.follow_phase(job, state, (from, since), (to, now))
+    }
+
+    /// The part of [`Self::set_phase`] that most jobs do without.
+    #[inline(never)]
+    fn follow_phase(
+        &self,
+        job: &JobRecord,
+        state: &mut State,
+        (from, since): (Phase, Nanos),
+        (to, now): (Phase, Nanos),
+    ) -> Vec<oneshot::Sender<bool>> {
+        if from == Phase::BackingOff {
+            self.gates.set_backing_off(job, since, false);
+        }
+        if to == Phase::BackingOff {
+            self.gates.set_backing_off(job, now, true);
+        }
         if let Some(category) = job.options.category() {
             category.stats.lock().count_move(from, to);
         }

@@ -45,7 +45,7 @@ impl Jobs {
 
     #[inline]
     fn settle_plain(&self, worker: &WorkerHandle) {
-        if let Some(charge) = worker.charge.take() {
+        if let Some(charge) = self.take_charge(worker) {
             self.queues.settle(&charge, Some(self.config.clock.stamp()));
         }
     }
@@ -76,9 +76,9 @@ impl Jobs {
         if self.config.breaker.is_some() && !is_interrupted() {
             self.tell_breaker(&job, number, outcome.as_deref());
         }
-        if let Some(charge) = &charge {
+        if let Some(charge) = charge.map(|charge| *charge).or_else(|| self.take_charge(worker)) {
             self.queues
-                .settle(charge, Some(if job.options.is_timed { now } else { self.config.clock.stamp() }));
+                .settle(&charge, Some(if job.options.is_timed { now } else { self.config.clock.stamp() }));
         }
         let may_retry = job.options.cloner().is_some() && !is_interrupted();
         let backoff = may_retry.then(|| self.backoff(&job, number, outcome.as_deref())).flatten();

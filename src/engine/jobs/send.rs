@@ -157,8 +157,16 @@ impl Jobs {
     }
 
     /// Settles a job's options against its type's and the pool's. Runs users' code.
-    #[inline]
-    fn resolve(&self, mut options: RawOptions, message: &dyn Any) -> ResolvedOptions {
+    #[inline(always)]
+    fn resolve(&self, options: RawOptions, message: &dyn Any) -> ResolvedOptions {
+        if options.is_empty() && !self.config.adds_options() {
+            return ResolvedOptions::of_pool(self.config.times_all, self.config.job_timeout);
+        }
+        self.resolve_fully(options, message)
+    }
+
+    #[inline(never)]
+    fn resolve_fully(&self, mut options: RawOptions, message: &dyn Any) -> ResolvedOptions {
         let config = &*self.config;
         let of_type = config.options_for(message.type_id());
         let is_timed = config.times_all || of_type.is_some() || !options.is_empty();

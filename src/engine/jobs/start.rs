@@ -26,8 +26,8 @@ pub(crate) struct Attempt {
     pub(crate) number: usize,
     pub(crate) waited: Nanos,
     pub(crate) began: Nanos,
-    /// What its tenant has been charged.
-    pub(super) charge: Option<Charge>,
+    /// What its tenant has been charged, if it is in a call. Otherwise its worker keeps that, so that this stays small.
+    pub(super) charge: Option<Box<Charge>>,
     /// Others may share its call, so its worker's orders say nothing of it alone.
     pub(crate) is_in_call: bool,
 }
@@ -70,20 +70,26 @@ impl Jobs {
     }
 
     /// Starts a job that the worker has just taken, as the first of a call or as one that `joins` it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_taken(
         &self,
         worker: &WorkerHandle,
         job: Arc<JobRecord>,
         joins: bool,
     ) -> Option<Attempt> {
-        let charge = worker.charge.take();
-        let started = self.start_attempt(worker, job, charge, joins);
-        if let (None, Some(charge)) = (&started, &charge) {
-            self.queues.settle(charge, None);
+        let started = self.start_attempt(worker, job, joins);
+        if started.is_none()
+            && let Some(charge) = self.take_charge(worker)
+        {
+            self.queues.settle(&charge, None);
             self.made_progress();
         }
         started
+    }
+
+    #[inline]
+    pub(super) fn take_charge(&self, worker: &WorkerHandle) -> Option<Charge> {
+        if self.queues.has_tenants() { worker.charge.take() } else { None }
     }
 
     /// Ends a plain job that has succeeded and starts the next, if that is a plain job of the same type
@@ -108,14 +114,8 @@ impl Jobs {
     }
 
     /// Starts the next attempt, unless the job has ended, now must, or has to wait for a permit or the breaker.
-    #[inline]
-    fn start_attempt(
-        &self,
-        worker: &WorkerHandle,
-        job: Arc<JobRecord>,
-        charge: Option<Charge>,
-        joins: bool,
-    ) -> Option<Attempt> {
+    #[inline(always)]
+    fn start_attempt(&self, worker: &WorkerHandle, job: Arc<JobRecord>, joins: bool) -> Option<Attempt> {
         if job.options.rare.is_some() && !self.may_still_start(&job) {
             return None;
         }
@@ -128,9 +128,10 @@ impl Jobs {
                 return None;
             }
         }
-        let began = charge
-            .filter(|_| job.options.is_timed && job.options.rare.is_none())
-            .map_or_else(|| self.stamp(&job), |charge| charge.began);
+        let began = match job.options.tenant.is_some() && job.options.rare.is_none() {
+            true => worker.charge.get().map_or_else(|| self.stamp(&job), |charge| charge.began),
+            false => self.stamp(&job),
+        };
         let mut state = job.state.lock();
         if state.phase != Phase::Waiting {
             return None;
@@ -169,7 +170,7 @@ impl Jobs {
         if self.status.is_aborted() {
             self.interrupt(&job, number, JobError::Cancelled);
         }
-        Some(Attempt { job, number, waited, began, charge, is_in_call: joins })
+        Some(Attempt { job, number, waited, began, charge: None, is_in_call: joins })
     }
 
     fn may_still_start(&self, job: &Arc<JobRecord>) -> bool {

@@ -4,24 +4,17 @@
 //! never wait for a worker's choice, and the queue stays in the workers' caches.
 
 use crate::job::{Job, TenantId};
-use crate::queue::Entry;
 use crate::sync::{AtomicBool, Mutex, Relaxed, SeqCst, write_then_read};
 
 /// A sender that finds this many moves them in itself, which bounds the work of whoever else does.
 const MANY: usize = 256;
 
-/// What is left to say of an [`Entry`] with no priority, limit or rate. It fits in a cache line.
+/// What is left to say of an [`Entry`](crate::queue::Entry) with no priority, limit or rate. It fits in a cache line.
 pub(super) struct Arrival {
     pub(super) tenant: TenantId,
     pub(super) weight: usize,
     pub(super) place: u64,
     pub(super) job: Job,
-}
-
-impl From<Entry<Job>> for Arrival {
-    fn from(Entry { tenant, share, rank, job, .. }: Entry<Job>) -> Self {
-        Self { tenant, weight: share.weight, place: rank.1, job }
-    }
 }
 
 #[derive(Default)]

@@ -103,7 +103,9 @@ impl Queues {
         if news.any_worker {
             self.workers.wake_any();
         }
-        news.workers.into_iter().for_each(|id| self.workers.pushed_pinned(self.workers.slot(id as usize)));
+        for id in &news.workers {
+            self.workers.pushed_pinned(self.workers.slot(*id as usize));
+        }
         news.timer.map(|due| self.timers.set(self.config.clock.instant(due), Timer::Tenants));
         result
     }
@@ -127,41 +129,54 @@ impl Queues {
     }
 
     /// Queues jobs for any worker, or for one that takes jobs.
-    pub(super) fn push_fairly(&self, jobs: impl Iterator<Item = Job>, worker: Option<&Slot>) -> Rejected {
+    #[inline(never)]
+    pub(super) fn push_fairly(&self, mut jobs: impl Iterator<Item = Job>, worker: Option<&Slot>) -> Rejected {
         let is_open = || !self.status.has(flag::HALTED) && worker.is_none_or(|slot| slot.mailbox.is_open());
-        let entry = |job: Job| {
+        while let Some(job) = jobs.next() {
             let Tenant { id: tenant, share, .. } = *job.as_ref();
-            let lane = lane(job.record().map(|job| &**job), worker.map(|slot| slot.id));
-            Entry { tenant, share, lane, rank: self.rank(job.priority(), job.number()), job }
-        };
-        let is_ordinary = |entry: &Entry<Job>| {
-            entry.lane == Lane::default() && !entry.share.has_a_cap() && entry.rank.0.0 == 0
-        };
-        let mut entries = jobs.map(entry).peekable();
-        while let Some(entry) = entries.next_if(is_ordinary) {
-            match self.tenants.arrivals.add(entry.into(), is_open) {
+            let has_lane = job
+                .record()
+                .is_some_and(|job| job.options.limit().is_some() || job.options.gathering().is_some());
+            if worker.is_some() || has_lane || share.has_a_cap() || job.priority() != 0 {
+                return self.push_under_lock(std::iter::once(job).chain(jobs), worker, is_open);
+            }
+            let (_, place) = self.rank(0, job.number());
+            match self.tenants.arrivals.add(Arrival { tenant, weight: share.weight, place, job }, is_open) {
                 Ok(are_many) => _ = are_many.then(|| self.with_tenants(|_| ())),
-                Err(job) => {
-                    return Rejected(std::iter::once(job).chain(entries.map(|entry| entry.job)).collect());
-                }
+                Err(job) => return Rejected(std::iter::once(job).chain(jobs).collect()),
             }
             self.workers.wake_any();
         }
-        if entries.peek().is_none() {
-            return Rejected::default();
-        }
+        Rejected::default()
+    }
+
+    fn push_under_lock(
+        &self,
+        mut jobs: impl Iterator<Item = Job>,
+        worker: Option<&Slot>,
+        is_open: impl Fn() -> bool,
+    ) -> Rejected {
         self.with_lock(|locked| {
             self.take_arrivals(locked);
+            locked.arrivals_may_wait = false;
             // Asked under the lock, so a push that follows the queue's drain fails.
-            for entry in is_open().then_some(&mut entries).into_iter().flatten() {
-                locked.arrivals_may_wait &= is_ordinary(&entry);
-                locked.queue.push(entry);
+            for job in is_open().then_some(&mut jobs).into_iter().flatten() {
+                let Tenant { id: tenant, share, .. } = *job.as_ref();
+                let lane = lane(job.record().map(|job| &**job), worker.map(|slot| slot.id));
+                locked.queue.push(Entry {
+                    tenant,
+                    share,
+                    lane,
+                    rank: self.rank(job.priority(), job.number()),
+                    job,
+                });
             }
         });
-        Rejected(entries.map(|entry| entry.job).collect())
+        Rejected(jobs.collect())
     }
 
     /// Leaves the tenant's charge with the worker.
+    #[inline(never)]
     pub(super) fn take_fairly(
         &self,
         worker: &WorkerHandle,
@@ -185,6 +200,7 @@ impl Queues {
     }
 
     /// A worker has let go of a job at this time, or with `None` has not started it after all.
+    #[inline(never)]
     pub(crate) fn settle(&self, charge: &Charge, ended: Option<Nanos>) {
         self.with_lock(|locked| {
             self.take_arrivals_if_due(locked, ended.unwrap_or(charge.began));

@@ -134,7 +134,10 @@ impl<J> Account<J> {
     }
 
     pub(super) fn find(&self, lane: Lane) -> Result<usize, usize> {
-        self.lanes.binary_search_by_key(&lane, |own| own.lane)
+        match &self.lanes[..] {
+            [only] if only.lane == lane => Ok(0),
+            lanes => lanes.binary_search_by_key(&lane, |own| own.lane),
+        }
     }
 
     pub(super) fn first_rank(&self, lane: Lane) -> Option<Rank> {

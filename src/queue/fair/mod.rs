@@ -193,7 +193,9 @@ impl<J> FairQueue<J> {
         self.present = self.present.max(if joins.is_none() { usage } else { 0 });
         let (charge, price) = (account.charge(tenant, now, joins), account.usage_of_next_job());
         let was_its_last = account.waiting == 0 && joins.is_none();
-        self.set_rest(tenant, charge.rest[1]);
+        if charge.rest != [None; 2] {
+            self.set_rest(tenant, charge.rest[1]);
+        }
         if was_its_last {
             self.move_present(price);
         }
@@ -349,6 +351,12 @@ impl<J> FairQueue<J> {
                 forget_tenant(&mut self.accounts, tenant);
             }
         }
+        if !self.in_debt.is_empty() {
+            self.forgive_debts();
+        }
+    }
+
+    fn forgive_debts(&mut self) {
         // A debt is owed to those who wait.
         let owed_above = if self.len == 0 { Usage::MAX } else { self.present };
         while let Some(&(_, tenant)) = self.in_debt.first().filter(|(usage, _)| *usage <= owed_above) {

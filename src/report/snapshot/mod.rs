@@ -82,7 +82,7 @@ pub struct WorkerInfo {
     /// The job that it holds, even if that has timed out.
     ///
     /// Here `ran` is known for every job: it is how long this worker has held it, to within a few milliseconds. In a
-    /// stream of jobs that take under 2 µs each, it may include the time of the one job before.
+    /// stream of jobs that take under 8 µs each, it may include the time of the one job before.
     pub job: Option<JobInfo>,
     /// Whether the job is known to block the thread: its handler has not returned, or the worker is stuck.
     pub blocked: bool,
