@@ -44,6 +44,8 @@ async fn load(
     lengths: &'static [u32],
     steepness: i32,
 ) -> Pool<Worker> {
+    // A wide pool draws its workers from this thread's generator, and the run must be the same each time.
+    fastrand::seed(1);
     let pool =
         started(builder.workers(2).bounds(1..=128).scaler(Scaler::adaptive()).on_current_arbiter()).await;
     let random = Rc::new(std::cell::RefCell::new(fastrand::Rng::with_seed(1)));

@@ -2,7 +2,8 @@
 //!
 //! 1. It measures the throughput at its *home* size, and then at a *trial* size a step above or below.
 //! 2. The larger of the two wins if it gains [`WORTHWHILE`], beyond the noise. So a flat top is left at its near end.
-//! 3. A trial that wins is the new home, and wins in a row lengthen the step. One that loses shortens it, and turns round.
+//! 3. A trial that wins is the new home, and wins in a row lengthen the step. One that loses shortens it, and turns round
+//!    unless the last step up has paid in full.
 //! 4. With the shortest step, it stays at home for most of the time.
 //! 5. When the throughput at home jumps or collapses, it begins again with the longest step.
 //!
@@ -24,6 +25,9 @@ pub(crate) const TICK: Duration = Duration::from_millis(100);
 
 /// The least gain in throughput for more workers, as a part of the gain in size.
 const WORTHWHILE: f64 = 0.15;
+
+/// With this part, more workers have paid in full.
+const IN_FULL: f64 = 0.7;
 
 /// Steps, as logarithms of the factor between two sizes: about an eighth more, and twice as many.
 const SHORTEST_STEP: f64 = 0.12;
@@ -51,6 +55,8 @@ pub(crate) struct Adaptive {
     upward: bool,
     step: f64,
     has_just_won: bool,
+    /// Home was reached by a step up that paid in full, so the best size is not below it.
+    has_paid_in_full: bool,
     /// Attempts that began at an earlier size, and are yet to end.
     unsettled: f64,
     /// Seconds since the size last changed, and how many to stay for.
@@ -67,6 +73,7 @@ impl Default for Adaptive {
             upward: true,
             step,
             has_just_won: false,
+            has_paid_in_full: false,
             unsettled: 0.0,
             age: 0.0,
             stay: 0.0,
@@ -117,20 +124,23 @@ impl Adaptive {
     /// Steps 2 and 3. Gives the size to go back to, if the trial has lost.
     fn end_trial(&mut self, home: Window, trial: Window) -> Option<usize> {
         let (smaller, larger) = if home.size < trial.size { (home, trial) } else { (trial, home) };
-        let needed = WORTHWHILE * (larger.size as f64 / smaller.size as f64).ln()
-            + smaller.error().min(larger.error());
+        let (growth, gain) = ((larger.size as f64 / smaller.size as f64).ln(), larger.gain_over(&smaller));
+        let needed = WORTHWHILE * growth + smaller.error().min(larger.error());
         // Where nothing succeeds at either size, the gain is NaN, and the smaller wins.
-        let wins = (larger.gain_over(&smaller) >= needed) == (trial.size > home.size);
+        let wins = (gain >= needed) == (trial.size > home.size);
         let again = std::mem::replace(&mut self.has_just_won, wins);
         if wins {
-            self.step = if again { (self.step * 2.0).min(LONGEST_STEP) } else { self.step };
+            self.has_paid_in_full = trial.size > home.size && gain >= IN_FULL * growth;
+            self.step =
+                if again || self.has_paid_in_full { (self.step * 2.0).min(LONGEST_STEP) } else { self.step };
             (self.home, self.stay) = (Some(trial), 0.0);
             return None;
         }
         // A step that the noise would drown tells nothing.
         let shortest = (4.0 * home.error()).clamp(SHORTEST_STEP, LONGEST_STEP);
         self.stay = if self.step <= shortest { (4.0 * self.age).min(LONGEST_STAY) } else { 0.0 };
-        (self.step, self.upward) = ((self.step / 2.0).max(shortest), !self.upward);
+        self.has_paid_in_full &= self.step > shortest;
+        (self.step, self.upward) = ((self.step / 2.0).max(shortest), self.has_paid_in_full || !self.upward);
         Some(home.size)
     }
 
@@ -139,6 +149,7 @@ impl Adaptive {
         let change = self.home.replace(window).map(|before| (window.gain_over(&before), before.error()));
         if let Some((change, _)) = change.filter(|(change, error)| change.abs() > UPHEAVAL + 3.0 * error) {
             (self.upward, self.step, self.stay) = (change > 0.0, LONGEST_STEP, 0.0);
+            self.has_paid_in_full = false;
         }
         (self.age < self.stay).then_some(window.size)
     }
