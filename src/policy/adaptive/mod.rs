@@ -138,7 +138,10 @@ impl Adaptive {
         }
         // A step that the noise would drown tells nothing.
         let shortest = (4.0 * home.error()).clamp(SHORTEST_STEP, LONGEST_STEP);
-        self.stay = if self.step <= shortest { (4.0 * self.age).min(LONGEST_STAY) } else { 0.0 };
+        // A new home may have won by chance, and a larger size that gained a little may have lost by chance.
+        let is_in_doubt = again || (trial.size > home.size && gain > 0.0);
+        self.stay =
+            if self.step <= shortest && !is_in_doubt { (4.0 * self.age).min(LONGEST_STAY) } else { 0.0 };
         self.has_paid_in_full &= self.step > shortest;
         (self.step, self.upward) = ((self.step / 2.0).max(shortest), self.has_paid_in_full || !self.upward);
         Some(home.size)
