@@ -4,6 +4,7 @@ use crate::support::*;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
+use actix::{ActorContext, AsyncContext};
 use actix_pool::{Backoff, PoolSupervisor, Restart, WorkerContext};
 use tokio::time::Instant;
 
@@ -37,14 +38,21 @@ fn a_broadcast_that_waits_for_a_crashed_worker_takes_no_free_one() {
 fn a_worker_that_cannot_be_rebuilt_gives_up_its_place_in_line_for_a_turn() {
     run_paused(async || {
         let built = AtomicBool::new(false);
-        // Worker 1 reaches its age while it is in line.
         let factory = move |id| (id != 1 || !built.swap(true, SeqCst)).then(Worker::default).ok_or("gone");
-        let pool = PoolSupervisor::try_builder(factory).on_current_arbiter().workers(2).max_lifetime(SECOND);
-        let pool =
-            started(pool.rate_limit(1, HOUR).restart(Restart::default().start_attempts(usize::MAX))).await;
+        let restart = Restart::default().start_attempts(usize::MAX).start_backoff(Backoff::fixed(9 * HOUR));
+        let pool = PoolSupervisor::try_builder(factory).on_current_arbiter().workers(2).restart(restart);
+        let pool = started(pool).await;
+        // Worker 1 stops while it is in line.
+        let stop_soon = run_on_worker(|_, ctx| {
+            if ctx.worker_id() == Some(1) {
+                ctx.run_later(SECOND, |_, ctx| ctx.stop());
+            }
+        });
+        pool.broadcast(stop_soon).await;
+        pool.set_rate_limit(1, HOUR).unwrap();
         let start = Instant::now();
-        (0..3).for_each(|_| pool.do_send(Count));
+        (0..4).for_each(|_| pool.do_send(Count));
         pool.wait_idle().await;
-        assert!(start.elapsed() < 2 * HOUR + SECOND);
+        assert!(start.elapsed() < 3 * HOUR + SECOND, "{:?}", start.elapsed());
     });
 }
