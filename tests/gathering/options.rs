@@ -82,3 +82,13 @@ fn a_tenant_pays_for_the_time_of_its_calls_and_not_for_each_job_in_them() {
         assert!(calls[..3].contains(&1) && (45..=55).contains(&calls.iter().sum::<usize>()), "{calls:?}");
     });
 }
+
+#[test]
+fn an_empty_elastic_pool_grows_for_a_call_although_a_tenants_limit_holds_most_of_its_jobs() {
+    run_paused(async || {
+        let limited = |_: &str| Share::weight(1).limit(1);
+        let (pool, calls) = store(|pool| pool.gather(9).workers(0).elastic(0..=4).tenants(limited)).await;
+        outcomes(&pool, 0..3).await;
+        assert_eq!(sizes(&calls), [1, 1, 1]);
+    });
+}

@@ -17,8 +17,11 @@ impl Control {
         // Read on both sides, since such jobs may be arriving or starting.
         let (would_join, counts, joined) =
             (self.gates.would_join(), self.status.jobs().read(), self.workers.joined());
+        let unheld = counts.waiting.saturating_sub(self.gates.held());
+        // A job that its tenant's share holds is in both counts, so this keeps to the fewest calls that there can be.
+        let most = self.config.gatherings.iter().map(|of| of.most).max().unwrap_or(1);
         let mut ready =
-            counts.waiting.saturating_sub(self.gates.held() + would_join.max(self.gates.would_join()));
+            unheld.saturating_sub(would_join.max(self.gates.would_join())).max(unheld.div_ceil(most));
         if self.status.has(flag::PAUSED) {
             ready = 0;
         } else if self.status.is_rate_limited() {
