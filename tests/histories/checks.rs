@@ -34,6 +34,15 @@ fn last_attempt_of(played: &Played, number: u64) -> Option<&Attempt> {
     played.journal.attempts.iter().rfind(|attempt| attempt.number == number)
 }
 
+/// On threads, an async handler may be stopped after it has its message and before its first line has run.
+fn ended_unseen(played: &Played, notice: &Notice) -> bool {
+    played.settings.stateful
+        && played.settings.stage == Stage::Threads
+        && notice.index.is_none()
+        && matches!(notice.error, Some(JobError::TimedOut | JobError::Cancelled))
+        && last_attempt_of(played, notice.number).is_none()
+}
+
 fn shared_a_call_with(played: &Played, index: usize, crash: Fault) -> bool {
     let journal = &played.journal;
     let call = journal.attempts_of(index).next().map(|first| first.call);
@@ -81,7 +90,9 @@ fn every_failure_had_a_cause(played: &Played) -> Verdict {
         let index = notice.index.or(last_attempt_of(played, notice.number).map(|attempt| attempt.index));
         // Where the pool has dropped the message unrun, it may have been any job whose future was dropped.
         let suspects = journal.jobs.iter().enumerate();
-        let mut suspects = suspects.filter(|(at, entry)| index.map_or(entry.given_up, |index| index == *at));
+        let mut suspects = suspects.filter(|(at, entry)| {
+            index.map_or(entry.given_up || ended_unseen(played, notice), |index| index == *at)
+        });
         let had_a_cause = suspects.any(|(at, entry)| {
             let (options, fault) = (entry.job.options(), entry.job.fault.map(|(fault, _)| fault));
             let in_its_call = |crash| fault == Some(crash) || shared_a_call_with(played, at, crash);
@@ -110,7 +121,11 @@ fn senders_were_told_the_truth(played: &Played) -> Verdict {
     for (index, entry) in journal.jobs.iter().enumerate() {
         let last = journal.attempts_of(index).last();
         let notice = journal.notices.iter().find(|notice| notice.index == Some(index));
-        let accepted = last.is_some() || notice.is_some() || entry.ends > 0;
+        let may_be_unseen = journal.notices.iter().any(|notice| ended_unseen(played, notice));
+        let accepted = last.is_some()
+            || notice.is_some()
+            || entry.ends > 0
+            || (may_be_unseen && entry.accepted == Some(true));
         prop_assert!(entry.accepted.is_none_or(|told| told == accepted), "job at {index}: told otherwise");
         prop_assert!(!(accepted && entry.late), "job at {index} was accepted after the shutdown");
         let ends = usize::from(accepted && entry.job.options().tracked);
