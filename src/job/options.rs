@@ -91,6 +91,7 @@ impl RawOptions {
         let holds = |rare: &RareOptions| {
             rare.delay.is_some_and(|delay| !delay.is_zero())
                 || rare.category.as_deref().is_some_and(has_limit)
+                || rare.gathering.is_some()
         };
         self.has_key()
             || self.rare.as_deref().is_some_and(holds)

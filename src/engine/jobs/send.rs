@@ -178,8 +178,7 @@ impl Jobs {
         }
         ResolvedOptions {
             is_timed,
-            may_be_held: options.may_be_held(|category| config.limit_of(category).is_some())
-                || options.rare.as_ref().is_some_and(|rare| rare.gathering.is_some()),
+            may_be_held: options.may_be_held(|category| config.limit_of(category).is_some()),
             timeout: options.timeout.or(config.job_timeout).map_or(Nanos::NEVER, Nanos::limit),
             key: options.key,
             priority: options.priority.unwrap_or_default(),

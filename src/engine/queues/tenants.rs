@@ -4,6 +4,8 @@
 
 use std::cmp::Reverse;
 
+use crossbeam_utils::CachePadded;
+
 use super::arrivals::{Arrival, Arrivals};
 use super::{Queues, Rejected};
 use crate::clock::Nanos;
@@ -15,7 +17,6 @@ use crate::job::{Job, JobRecord, Tenant, TenantId};
 use crate::policy::{Order, Share, capacity_for_tenant};
 use crate::queue::{Call, Census, Charge, Entry, FairQueue, Lane};
 use crate::sync::{AtomicBool, Mutex, Relaxed};
-use crossbeam_utils::CachePadded;
 
 /// For how long workers that are not idle leave new arrivals where they are.
 const ARRIVALS_GATHER: Nanos = Nanos::new(5_000);
