@@ -162,13 +162,30 @@ fn other_workers_take_the_jobs_of_one_that_cleans_up() {
     run_paused(async || {
         let gate = Gate::new();
         let pool = started(ledgers_closing_at(&gate).0.on_current_arbiter().workers(2).max_jobs(20)).await;
+        // One key, so that the other worker keeps its whole share of jobs.
         while gate.arrivals() == 0 {
-            pool.send(Post(1)).await.unwrap();
+            pool.job(Post(1)).key("one").send().await.unwrap();
+            settle().await;
         }
         for _ in 0..4 {
             pool.send(Post(1)).await.unwrap();
         }
         assert_eq!(gate.arrivals(), 1);
+    });
+}
+
+#[test]
+fn the_diagnosis_does_not_call_a_worker_idle_while_it_cleans_up() {
+    run_paused(async || {
+        let gate = Gate::new();
+        let start = || started(ledgers_closing_at(&gate).0.on_current_arbiter().workers(1).max_jobs(1));
+        let (recycled, closing) = (start().await, start().await);
+        post(&recycled).await;
+        let _closed = closing.close();
+        gate.reached_by(2).await;
+        assert_eq!(recycled.snapshot().diagnosis, "The only worker is starting; no job waits.");
+        let diagnosis = closing.snapshot().diagnosis;
+        assert!(diagnosis.ends_with("; the only worker is retiring; no job waits."), "{diagnosis}");
     });
 }
 

@@ -115,10 +115,7 @@ impl Snapshot {
         } else if staffing.starting > 0 {
             self.so_many_are(staffing.starting, "starting")
         } else {
-            match self.workers.iter().filter(|worker| worker.state == WorkerState::Busy).count() {
-                0 => self.so_many_are(stats.workers, "idle"),
-                kept => self.so_many_are(kept, "busy between jobs"),
-            }
+            self.of_workers_with_no_job()
         };
         match culprit.or(self.workers.first().filter(|worker| ran(worker) >= LONG)) {
             Some(worker) if stats.stuck == 1 && worker.state == WorkerState::Stuck => {
@@ -127,6 +124,26 @@ impl Snapshot {
             Some(worker) => format!("{counts}, and worker {} has been {}", worker.id, activity(worker)),
             None => counts,
         }
+    }
+
+    /// They may still be kept from taking one: by their actors, or by the clean-up of their last.
+    fn of_workers_with_no_job(&self) -> String {
+        let states = [
+            (WorkerState::Busy, "busy between jobs"),
+            (WorkerState::Starting, "starting"),
+            (WorkerState::Retiring, "retiring"),
+        ];
+        let clause = states.into_iter().find_map(|(state, word)| {
+            let listed = self.workers.iter().filter(|worker| worker.state == state).count();
+            // Those that are listed stand for the rest.
+            let unlisted = if listed == self.workers.len() {
+                self.stats.workers.saturating_sub(self.stats.idle)
+            } else {
+                0
+            };
+            (listed > 0).then(|| self.so_many_are(listed.max(unlisted), word))
+        });
+        clause.unwrap_or_else(|| self.so_many_are(self.stats.workers, "idle"))
     }
 
     fn all_are_alarming(&self) -> bool {

@@ -94,7 +94,7 @@ pub struct WorkerInfo {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum WorkerState {
-    /// Its actor is being built or rebuilt, or it backs off before that.
+    /// Its actor is being built or rebuilt. Before that it may back off, or await the last one's clean-up.
     Starting,
     /// It has nothing to do.
     Idle,
@@ -102,7 +102,7 @@ pub enum WorkerState {
     Busy,
     /// It, or a neighbour, has blocked its thread past [`stuck_after`](crate::PoolBuilder::stuck_after).
     Stuck,
-    /// It leaves once it has finished its job.
+    /// It leaves once it has finished its job and its clean-up.
     Retiring,
 }
 
