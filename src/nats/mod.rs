@@ -70,6 +70,8 @@ mod overdue;
 mod link;
 mod pace;
 
+mod session;
+
 mod admin;
 mod publish;
 mod source;

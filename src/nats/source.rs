@@ -1,7 +1,6 @@
-//! A queue as a pool's source: what to fetch, what to run, and what each outcome means.
+//! A queue as a pool's source: its settings, and what each outcome means.
 
 use std::any::Any;
-use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -15,8 +14,9 @@ use tokio::task::JoinHandle;
 use super::broker::Broker;
 use super::details::{Delivered, FromDelivery};
 use super::headers::tenant;
-use super::link::{Arrival, Line, Order};
+use super::link::{Line, Order};
 use super::pace::Pace;
+use super::session::Session;
 use super::verdict::{Delivery, Errand, Next, RESPITE};
 use super::wire::{Failure, Kind, Packet, decode, reply_token, to_json};
 use crate::error::{JobError, Refusal};
@@ -24,7 +24,7 @@ use crate::guard::{catch, discard};
 use crate::job::{JobOptions, RawOptions};
 use crate::policy::{Backoff, Retry};
 use crate::report::DeadLetter;
-use crate::workload::Source;
+use crate::workload::{Private, Source};
 
 const DEFAULT_RETRY: Retry = Retry::attempts(5)
     .backoff(Backoff::exponential(Duration::from_secs(1), Duration::from_secs(60)).jitter());
@@ -88,20 +88,6 @@ pub struct QueueSource<M> {
 
 /// Tells a [`QueueSource`] which job has ended.
 pub struct Receipt(Delivery);
-
-struct Session {
-    line: Line,
-    closed: bool,
-    fetching: bool,
-    /// Jobs that were pulled and are not yet settled.
-    in_pool: usize,
-    /// Jobs that wait to run alone. Nothing is fetched until they have.
-    suspects: VecDeque<Delivery>,
-    /// Whether a suspect has the pool to itself, from the order to mark it until it is settled.
-    alone: bool,
-    /// Jobs that arrived, and wait for a suspect to finish.
-    ready: VecDeque<Delivery>,
-}
 
 impl<M> QueueSource<M> {
     pub(super) fn new(broker: Arc<Broker>) -> Self {
@@ -222,76 +208,6 @@ impl<M> QueueSource<M> {
     }
 }
 
-impl Session {
-    fn new(line: Line) -> Self {
-        let (suspects, ready) = (VecDeque::new(), VecDeque::new());
-        Self { line, closed: false, fetching: false, in_pool: 0, suspects, alone: false, ready }
-    }
-
-    /// The next job that may run. Gives `None` if the link has gone.
-    fn poll_next(&mut self, cx: &mut Context<'_>, room: usize) -> Poll<Option<Delivery>> {
-        loop {
-            if !self.alone
-                && let Some(job) = self.ready.pop_front()
-            {
-                return Poll::Ready(Some(job));
-            }
-            let Poll::Ready(arrival) = self.line.arrivals.poll_recv(cx) else { break };
-            match arrival {
-                None => return Poll::Ready(None),
-                Some(Arrival::Job(job)) => self.ready.push_back(job),
-                Some(Arrival::Suspect(job)) => self.suspects.push_back(job),
-                Some(Arrival::Marked(Some(job))) => return Poll::Ready(Some(job)),
-                Some(Arrival::Marked(None)) => self.alone = false,
-                Some(Arrival::FetchDone) => self.fetching = false,
-            }
-        }
-        if !self.is_wary() && !self.fetching {
-            self.fetching = true;
-            // Half of what may be out at once, so that the server fills one half while the pool runs the other.
-            self.line.order(Order::Fetch(room.min(room.saturating_add(self.in_pool).div_ceil(2))));
-        } else if !self.alone
-            && self.in_pool == 0
-            && let Some(suspect) = self.suspects.pop_front()
-        {
-            self.alone = true;
-            self.line.order(Order::Errand(suspect, Errand::Mark));
-        }
-        Poll::Pending
-    }
-
-    fn is_wary(&self) -> bool {
-        self.alone || !self.suspects.is_empty()
-    }
-
-    /// Tells the link how a job that [`Self::poll_next`] gave has ended.
-    fn conclude(&mut self, order: Order) {
-        // While a suspect runs alone, no other job is out to end.
-        self.alone = false;
-        self.line.order(order);
-    }
-
-    fn close(&mut self) {
-        if std::mem::replace(&mut self.closed, true) {
-            return;
-        }
-        self.line.order(Order::Close);
-        self.line.arrivals.close();
-        while let Ok(arrival) = self.line.arrivals.try_recv() {
-            self.ready.extend(arrival.into_job());
-        }
-        for job in self.ready.drain(..).chain(self.suspects.drain(..)) {
-            self.line.order(Order::Errand(job, Errand::GiveBack(Duration::ZERO)));
-        }
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.close();
-    }
-}
-
 impl<M> Source for QueueSource<M>
 where
     M: Message<Result: Serialize + 'static> + FromDelivery,
@@ -299,14 +215,14 @@ where
     type Job = M;
     type Receipt = Receipt;
 
-    fn hear_type_options(&mut self, of_type: JobOptions<M>) {
+    fn hear_type_options(&mut self, _: Private, of_type: JobOptions<M>) {
         self.rules.insert(self.own_rules.clone()).inherit(&of_type.raw);
         // Even a pool with no room has to watch over the queue, and move the jobs that fall due.
         self.session();
     }
 
     // Decoding is taken not to. If it is slow, it delays the job before by as much.
-    fn never_blocks(&self) -> bool {
+    fn never_blocks(&self, _: Private) -> bool {
         true
     }
 

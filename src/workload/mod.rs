@@ -12,4 +12,5 @@ pub use batch::{Batch, BatchAdder, BatchFull, BatchNext, Finished};
 pub use closures::{Async, Blocking, Closures, FnWorker, Input, run_all};
 pub use many::Unsent;
 pub use serve::Serve;
+pub(crate) use source::Private;
 pub use source::{Repeat, Source};

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::future::{Either, select};
 use futures::stream::{BoxStream, FuturesUnordered};
 
-use super::Source;
+use super::{Private, Source};
 use crate::engine::{Burst, Reservation, Terms, WhenFull};
 use crate::guard::contain;
 use crate::job::{JobOptions, JobRecord, Listener};
@@ -79,7 +79,7 @@ impl<W: Actor<Context = Context<W>>> Pool<W> {
     {
         let mut of_type = JobOptions::default();
         of_type.raw = self.engine.config.options_for(TypeId::of::<S::Job>()).cloned().unwrap_or_default();
-        source.hear_type_options(of_type);
+        source.hear_type_options(Private, of_type);
         Serve {
             pool: self.clone(),
             source: Some(source),
@@ -187,7 +187,7 @@ where
         let room = self.room(cx);
         let mut pulled_any = false;
         // Users' code might wait for a worker whose wake-up is put off.
-        let may_burst = self.source.as_ref().is_some_and(S::never_blocks)
+        let may_burst = self.source.as_ref().is_some_and(|source| source.never_blocks(Private))
             && !self.pool.engine.config.calls_users_on_send();
         let mut burst = (may_burst && room > 1).then(Burst::begin);
         for left in (1..=room).rev().take(BATCH) {

@@ -8,6 +8,10 @@ use futures::{Stream, StreamExt};
 use crate::job::JobOptions;
 use crate::report::DeadLetter;
 
+/// No other crate can name this, so none can call or override a method that takes it.
+#[derive(Debug)]
+pub struct Private;
+
 /// A supply of jobs that hears how each one ended: the seam for a broker. See [`Pool::serve`](crate::Pool::serve).
 ///
 /// Any `Stream` of messages is a source (pin it if it is not `Unpin`), and its failed jobs are dead
@@ -49,16 +53,15 @@ pub trait Source {
     /// What the source needs to tell which job has ended: a delivery tag, say.
     type Receipt;
 
-    /// Called by `serve` before all else, with the pool's options for this type of job. Only this crate's
-    /// sources can read those.
+    /// Called by `serve` before all else, with the pool's options for this type of job.
     #[doc(hidden)]
-    fn hear_type_options(&mut self, of_type: JobOptions<Self::Job>) {
+    fn hear_type_options(&mut self, _: Private, of_type: JobOptions<Self::Job>) {
         let _ = of_type;
     }
 
     /// Whether `poll_pull` only hands over jobs that are at hand, so that workers may be woken once for several.
     #[doc(hidden)]
-    fn never_blocks(&self) -> bool {
+    fn never_blocks(&self, _: Private) -> bool {
         false
     }
 
