@@ -88,17 +88,29 @@ impl Clock {
         Nanos::of(self.now() - self.born)
     }
 
-    /// As [`Clock::stamp`], for a worker that has just read the operating system's clock. One whose pool has
-    /// a runtime's clock is inside that runtime already.
-    #[inline]
-    pub(crate) fn stamp_on_worker(&self, read: Instant) -> Nanos {
-        let now = if self.runtime.is_some() { tokio::time::Instant::now().into_std() } else { read };
-        Nanos::of(now - self.born)
+    pub(crate) fn for_worker(&self) -> WorkerClock {
+        WorkerClock { is_the_runtimes: self.runtime.is_some(), born: self.born }
     }
 
     /// `None` for never.
     pub(crate) fn instant(&self, stamp: Nanos) -> Option<Instant> {
         (stamp != Nanos::NEVER).then(|| self.born + Duration::from(stamp))
+    }
+}
+
+/// A pool's [`Clock`] as a worker reads it. Where that is a runtime's, the worker is inside the runtime already.
+#[derive(Clone, Copy)]
+pub(crate) struct WorkerClock {
+    is_the_runtimes: bool,
+    born: Instant,
+}
+
+impl WorkerClock {
+    /// As [`Clock::stamp`].
+    #[inline(never)]
+    pub(crate) fn stamp(&self) -> Nanos {
+        let now = if self.is_the_runtimes { tokio::time::Instant::now().into_std() } else { Instant::now() };
+        Nanos::of(now - self.born)
     }
 }
 

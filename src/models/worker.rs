@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use actix::{Actor, Context, Handler, Message};
 
-use crate::engine::{Engine, Started, WorkerHandle};
+use crate::engine::{Attempt, Engine, Started, WorkerHandle};
 use crate::error::JobError;
 use crate::job::{ActorRef, Gathered, SpareBoxes};
 use crate::sync::{AcqRel, AtomicBool};
@@ -100,61 +100,53 @@ impl Worker {
     /// Runs one job, or takes one step towards parking. Says whether to go on.
     fn step(&mut self) -> bool {
         let idle = self.handle.is_idle();
-        let Some(mut job) = self.engine.jobs.start_next(&mut self.handle, idle) else {
+        let mut first = None;
+        let Some(job) = self.engine.jobs.start_next(&mut self.handle, idle, &mut first) else {
             return self.rest(idle);
         };
-        let joined = match &mut job {
-            Started::Record(first) => self.engine.jobs.gather(&self.handle, first, usize::MAX),
-            Started::Plain { .. } => Vec::new(),
-        };
+        let joined = first.as_mut().map(|first| self.engine.jobs.gather(&self.handle, first, usize::MAX));
         if std::mem::take(&mut self.was_idle) {
             self.engine.jobs.stop_idling(&self.handle);
         }
         self.is_busy = self.gets_stuck;
-        if !self.is_busy {
-            let is_in_call = matches!(&job, Started::Record(first) if first.is_in_call);
-            // As an async call is dropped, with all its jobs.
-            let is_dropped = is_in_call && self.handle.is_interrupted();
-            for job in std::iter::once(job).chain(joined.into_iter().map(Started::Record)) {
-                self.fails_next |= is_dropped;
-                self.handle(job);
-            }
-            if is_in_call {
-                self.fails_next = false;
-                self.engine.jobs.end_call(&self.handle);
-            }
+        if self.is_busy {
+            return true;
+        }
+        if let Started::Plain { mut boxed, .. } = job {
+            let (jobs, actor) = (&self.engine.jobs, ActorRef { actor: &mut self.actor, ctx: &mut self.ctx });
+            boxed.run(actor, &mut |boxed| jobs.continue_run(&self.handle, boxed).is_some());
+            jobs.plain_succeeded(&self.handle);
+        }
+        let is_in_call = first.as_ref().is_some_and(|first| first.is_in_call);
+        // As an async call is dropped, with all its jobs.
+        let is_dropped = is_in_call && self.handle.is_interrupted();
+        for attempt in first.into_iter().chain(joined.into_iter().flatten()) {
+            self.fails_next |= is_dropped;
+            self.handle(attempt);
+        }
+        if is_in_call {
+            self.fails_next = false;
+            self.engine.jobs.end_call(&self.handle);
         }
         true
     }
 
-    fn handle(&mut self, job: Started) {
-        let (engine, handle) = (&self.engine, &self.handle);
-        let actor = ActorRef { actor: &mut self.actor, ctx: &mut self.ctx };
-        match job {
-            Started::Plain { mut boxed, .. } => {
-                boxed.run(actor, &mut |boxed| engine.jobs.continue_run(handle, boxed).is_some());
-                engine.jobs.plain_succeeded(handle);
+    fn handle(&mut self, attempt: Attempt) {
+        let (jobs, handle, job) = (&self.engine.jobs, &self.handle, &attempt.job);
+        let leftover = match job.call.take_for_handler(job.options.cloner(), &mut SpareBoxes::default()) {
+            Some(mut message) => {
+                jobs.start_timeout(handle, job, attempt.number, attempt.began);
+                message.run_one(ActorRef { actor: &mut self.actor, ctx: &mut self.ctx }, &mut |_| {});
+                let (fails, mut reply) = (std::mem::take(&mut self.fails_next), Some(()));
+                jobs.finish_attempt(
+                    handle,
+                    attempt,
+                    if fails { Err(JobError::NoReply) } else { Ok(&mut reply) },
+                )
             }
-            Started::Record(attempt) => {
-                let job = &attempt.job;
-                let leftover =
-                    match job.call.take_for_handler(job.options.cloner(), &mut SpareBoxes::default()) {
-                        Some(mut message) => {
-                            engine.jobs.start_timeout(handle, job, attempt.number, attempt.began);
-                            message.run_one(actor, &mut |_| {});
-                            let fails = std::mem::take(&mut self.fails_next);
-                            let mut reply = Some(());
-                            engine.jobs.finish_attempt(
-                                handle,
-                                attempt,
-                                if fails { Err(JobError::NoReply) } else { Ok(&mut reply) },
-                            )
-                        }
-                        None => engine.jobs.finish_attempt(handle, attempt, Err(JobError::Cancelled)),
-                    };
-                leftover.inspect(|job| job.drop_leftover());
-            }
-        }
+            None => jobs.finish_attempt(handle, attempt, Err(JobError::Cancelled)),
+        };
+        leftover.inspect(|job| job.drop_leftover());
     }
 
     fn rest(&mut self, looked_while_idle: bool) -> bool {

@@ -18,10 +18,10 @@ pub(super) struct GatheredCall {
 }
 
 impl CurrentJob {
-    /// Starts up to `limit` jobs that are to share a call with this one, and says how many.
+    /// Starts up to `limit` jobs that are to share a call with the one that has just started, and says how many.
     #[inline(never)]
-    pub(super) fn gather(&mut self, first: &mut Attempt, limit: usize) -> usize {
-        let engine = &self.worker.engine;
+    pub(super) fn gather(&mut self, limit: usize) -> usize {
+        let (engine, Some(first)) = (&self.worker.engine, &mut self.attempt) else { return 0 };
         let attempts = engine.jobs.gather(&self.handle, first, limit);
         let joined = attempts.len();
         self.gathered = first.job.options.gathering().filter(|_| joined > 0).map(|gathering| {

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
+use crate::clock::{Nanos, WorkerClock};
 use crate::engine::WorkerHandle;
 use crate::spin::{SPIN_TIME, SpinBackoff, offer_core};
 
@@ -36,20 +37,22 @@ thread_local! {
 /// The exact clock costs as much as a short job, so it is read ever more seldom in a run of them. A coarse one,
 /// which moves every few milliseconds, is read after every other job, and catches a long one among them.
 pub(super) struct Slice {
+    clock: WorkerClock,
     steps: u32,
     /// The value of `steps` when the worker last went idle.
     idle_at: u32,
     began_coarsely: coarsetime::Instant,
     /// When its first job began.
-    began: Option<Instant>,
+    began: Option<Nanos>,
     look_is_due: bool,
     over: bool,
     gave_way: bool,
 }
 
 impl Slice {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(clock: WorkerClock) -> Self {
         Self {
+            clock,
             steps: 0,
             idle_at: 0,
             began_coarsely: coarsetime::Instant::now_without_cache_update(),
@@ -63,7 +66,7 @@ impl Slice {
     /// Begins another, unless the worker has yet to give way. Being polled again shows no turn of the timers.
     pub(super) fn renew(&mut self) {
         if self.gave_way || !self.over {
-            *self = Self::new();
+            *self = Self::new(self.clock);
         }
     }
 
@@ -80,7 +83,7 @@ impl Slice {
         let now = coarsetime::Instant::now_without_cache_update();
         self.over |= (now != self.began_coarsely && now.duration_since(self.began_coarsely) >= SLICE.into())
             || ((self.steps.is_power_of_two() || self.steps.is_multiple_of(64))
-                && self.began.is_some_and(|began| began.elapsed() >= SLICE));
+                && self.began.is_some_and(|began| self.clock.stamp().since(began) >= Nanos::of(SLICE)));
     }
 
     /// Whether the worker has just given way, so that the actor's timers may be due.
@@ -101,19 +104,19 @@ impl Slice {
     /// Counts a job that begins, and gives the time unless that is still about what it last gave.
     #[inline]
     #[must_use]
-    pub(super) fn step(&mut self) -> Option<Instant> {
+    pub(super) fn step(&mut self) -> Option<Nanos> {
         self.steps += 1;
         self.look_is_due = self.steps.is_multiple_of(2);
         if self.steps > WATCHED {
             return None;
         }
         if self.steps == 1 {
-            self.began = Some(Instant::now());
+            self.began = Some(self.clock.stamp());
             return self.began;
         }
         // No look came before this job, so the one before it may have been long.
         let is_late = || coarsetime::Instant::now_without_cache_update() != self.began_coarsely;
-        (self.look_is_due && is_late()).then(Instant::now)
+        (self.look_is_due && is_late()).then(|| self.clock.stamp())
     }
 
     pub(super) fn give_way(&mut self, cx: &mut Context<'_>) {

@@ -46,7 +46,7 @@ pub(super) struct CurrentJob {
     pub(super) worker: Rc<CurrentWorker>,
     pub(super) handle: WorkerHandle,
     /// The job that runs, unless it is plain or has others with it.
-    attempt: Option<Attempt>,
+    pub(super) attempt: Option<Attempt>,
     pub(super) gathered: Option<Box<GatheredCall>>,
     /// The jobs whose attempts are over, until nothing of them is left on this worker.
     leftovers: Vec<Arc<JobRecord>>,
@@ -115,8 +115,10 @@ impl Runner {
                 self.current.handle.spares.keep(boxed);
                 self.current.handle.note_handler(self.has_job());
             }
-            Started::Record(attempt) => {
-                let engine = &self.current.worker.engine;
+            Started::Record => {
+                let (engine, Some(attempt)) = (&self.current.worker.engine, &self.current.attempt) else {
+                    return;
+                };
                 engine.jobs.note_job(
                     &self.current.handle,
                     attempt.job.number(),
@@ -124,8 +126,8 @@ impl Runner {
                 );
                 let has_middleware = !engine.config.users.middleware.is_empty();
                 let span = match &mut self.current.gathered {
-                    Some(call) => call.begin(attempt, engine),
-                    None => engine.jobs.take_span(&self.current.attempt.insert(attempt).job),
+                    Some(call) => self.current.attempt.take().and_then(|first| call.begin(first, engine)),
+                    None => engine.jobs.take_span(&attempt.job),
                 };
                 self.current.span = span.map(|span| Guarded::new(RunningSpan::new(span)));
                 self.current.set_in_span(true);
@@ -270,7 +272,7 @@ impl CurrentJob {
     #[inline]
     pub(super) fn step(&self, slice: &mut Slice) {
         if let Some(now) = slice.step() {
-            self.handle.note_time(self.worker.engine.config.clock.stamp_on_worker(now));
+            self.handle.note_time(now);
         }
     }
 

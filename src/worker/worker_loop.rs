@@ -69,6 +69,7 @@ impl Life {
 
 impl WorkerLoop {
     pub(super) fn new(runner: Runner, life: Life) -> Self {
+        let slice = Slice::new(runner.current.worker.engine.config.clock.for_worker());
         Self {
             runner,
             life,
@@ -76,7 +77,7 @@ impl WorkerLoop {
             pause_backoff: SpinBackoff::FRESH,
             may_pause: false,
             sits_out: false,
-            slice: Slice::new(),
+            slice,
             was_idle: true,
             had_turn: false,
         }
@@ -193,12 +194,12 @@ impl WorkerLoop {
             }
             let current = &mut self.runner.current;
             let idle = current.handle.is_idle();
-            if let Some(mut job) = current.worker.engine.jobs.start_next(&mut current.handle, idle) {
+            if let Some(job) =
+                current.worker.engine.jobs.start_next(&mut current.handle, idle, &mut current.attempt)
+            {
                 // First, so that it wakes no other worker for jobs that it takes itself.
-                if let Started::Record(first) = &mut job
-                    && first.job.options.gathering().is_some()
-                {
-                    self.life.ageing.jobs_left -= current.gather(first, self.life.ageing.jobs_left - 1);
+                if current.attempt.as_ref().is_some_and(|first| first.job.options.gathering().is_some()) {
+                    self.life.ageing.jobs_left -= current.gather(self.life.ageing.jobs_left - 1);
                 }
                 let engine = &*current.worker.engine;
                 if std::mem::take(&mut self.was_idle) {

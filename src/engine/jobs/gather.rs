@@ -101,7 +101,11 @@ impl Jobs {
         let mut jobs = std::iter::from_fn(|| {
             (!self.status.has(flag::BREAKER_OPEN)).then(|| self.queues.take_to_join(worker, search))?
         });
-        let started = jobs.find_map(|job| self.start_taken(worker, job, true));
+        let started = jobs.find_map(|job| {
+            let started = self.start_attempt(worker, job, true);
+            started.is_none().then(|| self.refund(worker));
+            started
+        });
         turn.inspect(|turn| self.queues.end_turn(turn, started.is_some()));
         started.map(|attempt| Attempt { charge: self.take_charge(worker).map(Box::new), ..attempt })
     }

@@ -52,6 +52,9 @@ use crate::job::{Category, JobRecord, Phase, State};
 use crate::report::{CategoryStats, JobInfo};
 use crate::sync::{AtomicUsize, Mutex};
 
+/// Those who wait for a job to start. Each is told `true` when it does, or dropped if it never will.
+type StartWaiters = Box<[oneshot::Sender<bool>]>;
+
 // Each `send` clones this, and the count must not share a cache line with the fields.
 #[repr(align(128))]
 pub(crate) struct Jobs {
@@ -128,13 +131,7 @@ impl Jobs {
     ///
     /// Gives those who wait for it to start, if there is news for them.
     #[inline(always)]
-    fn set_phase(
-        &self,
-        job: &JobRecord,
-        state: &mut State,
-        to: Phase,
-        now: Nanos,
-    ) -> Vec<oneshot::Sender<bool>> {
+    fn set_phase(&self, job: &JobRecord, state: &mut State, to: Phase, now: Nanos) -> Option<StartWaiters> {
         let (from, times) = (std::mem::replace(&mut state.phase, to), &mut state.times);
         let since = std::mem::replace(&mut times.since, now);
         let lasted = now.since(since);
@@ -147,7 +144,7 @@ impl Jobs {
             to == Phase::BackingOff || (to == Phase::Waiting && (job.options.may_be_held || state.is_held));
         self.gates.set_held(job, state, held);
         if job.options.rare.is_none() && state.extras.is_none() {
-            return Vec::new();
+            return None;
         }
         self.follow_phase(job, state, (from, since), (to, now))
     }
@@ -160,7 +157,7 @@ impl Jobs {
         state: &mut State,
         (from, since): (Phase, Nanos),
         (to, now): (Phase, Nanos),
-    ) -> Vec<oneshot::Sender<bool>> {
+    ) -> Option<StartWaiters> {
         if from == Phase::BackingOff {
             self.gates.set_backing_off(job, since, false);
         }
@@ -170,7 +167,7 @@ impl Jobs {
         if let Some(category) = job.options.category() {
             category.stats.lock().count_move(from, to);
         }
-        let Some(extras) = &mut state.extras else { return Vec::new() };
+        let Some(extras) = &mut state.extras else { return None };
         self.timers.cancel(extras.phase_timer.take());
         self.gates.set_delayed(job, extras, since, false);
         if to == Phase::Ended {
@@ -178,11 +175,8 @@ impl Jobs {
             extras.wait.take().into_iter().for_each(|wait| self.end_wait(wait));
             extras.watch.take().into_iter().for_each(|watch| watch.abort());
         }
-        if matches!(to, Phase::Running | Phase::Ended) {
-            std::mem::take(&mut extras.start_waiters)
-        } else {
-            Vec::new()
-        }
+        let has_news = matches!(to, Phase::Running | Phase::Ended) && !extras.start_waiters.is_empty();
+        has_news.then(|| std::mem::take(&mut extras.start_waiters).into())
     }
 }
 
@@ -208,9 +202,9 @@ mod tests {
     fn a_job_ends_once_and_a_reply_that_comes_after_its_cancel_is_left_over() {
         let fixture = Fixture::new(1, |_| {});
         let (jobs, mut worker, job) = (&fixture.jobs, fixture.workers.handle(0, 0), fixture.send());
-        let Some(Started::Record(attempt)) = jobs.start_next(&mut worker, true) else {
-            panic!("it is waiting")
-        };
+        let mut place = None;
+        jobs.start_next(&mut worker, true, &mut place);
+        let attempt = place.expect("it is waiting");
         assert_eq!([(); 2].map(|()| jobs.cancel(&job, JobError::Cancelled)), [true, false]);
         assert_eq!(jobs.interruption(0), Some(JobError::Cancelled));
         let leftover = jobs.finish_attempt(&worker, attempt, Ok(&mut Some(()))).unwrap();

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::Jobs;
+use super::{Jobs, StartWaiters};
 use crate::clock::Nanos;
 use crate::engine::gates::Permit;
 use crate::engine::status::flag;
@@ -15,8 +15,12 @@ use crate::queue::Charge;
 
 /// A job that counts as running.
 pub(crate) enum Started {
-    Plain { number: u64, boxed: Box<dyn MessageBox> },
-    Record(Attempt),
+    Plain {
+        number: u64,
+        boxed: Box<dyn MessageBox>,
+    },
+    /// Its [`Attempt`] is in the place that the worker gave.
+    Record,
 }
 
 /// One run of a job, as its worker knows it. The record of one that has timed out may be in the next already.
@@ -32,59 +36,77 @@ pub(crate) struct Attempt {
     pub(crate) is_in_call: bool,
 }
 
+#[cold]
+fn tell_of_start(waiters: StartWaiters) {
+    waiters.into_iter().for_each(|waiter| contain(|| _ = waiter.send(true)));
+}
+
 impl Jobs {
     /// Finds a job and starts it. See [`Queues::take`](crate::engine::queues::Queues::take) for `thorough`.
+    ///
+    /// An attempt is written to `place`, which is empty. Returning it would copy it at every level.
     #[inline]
-    pub(crate) fn start_next(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Started> {
+    pub(crate) fn start_next(
+        &self,
+        worker: &mut WorkerHandle,
+        thorough: bool,
+        place: &mut Option<Attempt>,
+    ) -> Option<Started> {
         if worker.slot.is_unavailable() {
             self.workers.set_unavailable(&worker.slot, false);
             self.made_progress();
         }
-        let turn = match self.status.is_rate_limited() {
-            false => None,
-            true => Some(self.queues.take_turn(&worker.slot)?),
-        };
-        let started = self.take_and_start(worker, thorough || turn.is_some());
-        turn.inspect(|turn| self.queues.end_turn(turn, started.is_some()));
+        if self.status.is_rate_limited() {
+            return self.start_in_turn(worker, place);
+        }
+        self.take_and_start(worker, thorough, place)
+    }
+
+    #[inline(never)]
+    fn start_in_turn(&self, worker: &mut WorkerHandle, place: &mut Option<Attempt>) -> Option<Started> {
+        let turn = self.queues.take_turn(&worker.slot)?;
+        let started = self.take_and_start(worker, true, place);
+        self.queues.end_turn(&turn, started.is_some());
         started
     }
 
-    #[inline]
-    fn take_and_start(&self, worker: &mut WorkerHandle, thorough: bool) -> Option<Started> {
-        let started = loop {
+    #[inline(always)]
+    fn take_and_start(
+        &self,
+        worker: &mut WorkerHandle,
+        thorough: bool,
+        place: &mut Option<Attempt>,
+    ) -> Option<Started> {
+        let has_started = |worker: &WorkerHandle| {
+            self.reclaim_permits(worker.slot.id);
+            self.job_moved();
+        };
+        loop {
             match self.queues.take(worker, thorough)? {
                 Job::Plain { number, boxed } => {
                     self.count_start(worker, number, 1);
-                    break Started::Plain { number, boxed };
+                    has_started(worker);
+                    return Some(Started::Plain { number, boxed });
                 }
                 Job::Record(job) => {
-                    if let Some(attempt) = self.start_taken(worker, job, false) {
-                        break Started::Record(attempt);
+                    *place = self.start_attempt(worker, job, false);
+                    if place.is_some() {
+                        has_started(worker);
+                        return Some(Started::Record);
                     }
+                    self.refund(worker);
                 }
             }
-        };
-        self.reclaim_permits(worker.slot.id);
-        self.job_moved();
-        Some(started)
+        }
     }
 
-    /// Starts a job that the worker has just taken, as the first of a call or as one that `joins` it.
-    #[inline(always)]
-    pub(super) fn start_taken(
-        &self,
-        worker: &WorkerHandle,
-        job: Arc<JobRecord>,
-        joins: bool,
-    ) -> Option<Attempt> {
-        let started = self.start_attempt(worker, job, joins);
-        if started.is_none()
-            && let Some(charge) = self.take_charge(worker)
-        {
+    /// The job that the worker has just taken has not started after all.
+    #[cold]
+    pub(super) fn refund(&self, worker: &WorkerHandle) {
+        if let Some(charge) = self.take_charge(worker) {
             self.queues.settle(&charge, None);
             self.made_progress();
         }
-        started
     }
 
     #[inline]
@@ -114,8 +136,14 @@ impl Jobs {
     }
 
     /// Starts the next attempt, unless the job has ended, now must, or has to wait for a permit or the breaker.
+    /// It is the first of a call, or else one that `joins` it.
     #[inline(always)]
-    fn start_attempt(&self, worker: &WorkerHandle, job: Arc<JobRecord>, joins: bool) -> Option<Attempt> {
+    pub(super) fn start_attempt(
+        &self,
+        worker: &WorkerHandle,
+        job: Arc<JobRecord>,
+        joins: bool,
+    ) -> Option<Attempt> {
         if job.options.rare.is_some() && !self.may_still_start(&job) {
             return None;
         }
@@ -156,7 +184,7 @@ impl Jobs {
         if !joins {
             slot.set_running_job(Some((Arc::clone(&job), number)));
         }
-        start_waiters.into_iter().for_each(|waiter| contain(|| _ = waiter.send(true)));
+        start_waiters.into_iter().for_each(tell_of_start);
         if let Some(key) =
             job.options.key.filter(|_| self.config.key_affinity && was_pinned_to != Some(slot.id))
         {

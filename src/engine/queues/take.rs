@@ -39,15 +39,20 @@ impl Queues {
             let top = self.top_for(slot);
             let wanted = |number| self.may_take(slot, number);
             let worth_a_look = thorough || !slot.mailbox.seems_empty();
-            let mut popped =
-                if worth_a_look { slot.mailbox.pop_if(&mut worker.spares, wanted) } else { Popped::Empty };
-            if matches!(popped, Popped::Empty) && top >= Top::LOW && self.config.steal {
-                popped = self.steal(worker, thorough);
+            let mut declined = false;
+            if worth_a_look {
+                match slot.mailbox.pop_if(&mut worker.spares, wanted) {
+                    Popped::Job(job) => return Some(job),
+                    other => declined = matches!(other, Popped::Declined),
+                }
             }
-            let declined = match popped {
-                Popped::Job(job) => return Some(job),
-                other => matches!(other, Popped::Declined),
-            };
+            if !declined && top >= Top::LOW && self.config.steal && (thorough || self.workers.seems_loaded())
+            {
+                match self.steal(worker, thorough) {
+                    Popped::Job(job) => return Some(job),
+                    other => declined = matches!(other, Popped::Declined),
+                }
+            }
             if (top < Top::LOW || (top == Top::LOW && (!declined || worker.is_retiring())))
                 && let Some(job) = self.pop_ranked(&worker.slot)
             {
