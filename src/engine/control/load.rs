@@ -18,10 +18,7 @@ impl Control {
         let (would_join, counts, joined) =
             (self.gates.would_join(), self.status.jobs().read(), self.workers.joined());
         let unheld = counts.waiting.saturating_sub(self.gates.held());
-        // A job that its tenant's share holds is in both counts, so this keeps to the fewest calls that there can be.
-        let most = self.config.gatherings.iter().map(|of| of.most).max().unwrap_or(1);
-        let mut ready =
-            unheld.saturating_sub(would_join.max(self.gates.would_join())).max(unheld.div_ceil(most));
+        let mut ready = unheld.saturating_sub(would_join.max(self.gates.would_join())).max(unheld.min(1));
         if self.status.has(flag::PAUSED) {
             ready = 0;
         } else if self.status.is_rate_limited() {

@@ -55,7 +55,14 @@ impl Gates {
 
     /// How many ready jobs need no worker of their own, if calls are filled.
     pub(crate) fn would_join(&self) -> usize {
-        let ready = self.gatherable.iter().map(|ready| ready.load(SeqCst));
+        // Jobs that the tenants' queue holds are in the counts, but are not ready.
+        let mut held = if self.gatherable.is_empty() { 0 } else { self.queues.gathered_held_for_tenants() };
+        let ready = self.gatherable.iter().map(|count| {
+            let count = count.load(SeqCst);
+            let ready = count.saturating_sub(held);
+            held -= count - ready;
+            ready
+        });
         ready.zip(&self.config.gatherings).map(|(ready, of)| ready - ready.div_ceil(of.most)).sum()
     }
 

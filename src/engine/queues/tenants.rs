@@ -234,6 +234,10 @@ impl Queues {
         self.with_tenants(FairQueue::held)
     }
 
+    pub(crate) fn gathered_held_for_tenants(&self) -> usize {
+        self.with_tenants(FairQueue::held_gathered)
+    }
+
     /// How many jobs of this tenant are queued, and how many in all.
     pub(crate) fn waiting_of(&self, tenant: TenantId) -> (usize, usize) {
         self.with_tenants(|queue| (queue.waiting_of(tenant), queue.len()))

@@ -61,6 +61,19 @@ impl<J> FairQueue<J> {
         self.shared - if short == 0 || self.has_shared_work() { ready } else { 0 }
     }
 
+    /// The most of the [held](Self::held) jobs that can be ones which are gathered.
+    pub(crate) fn held_gathered(&mut self) -> usize {
+        let lanes = self.kinds().filter(|kind| kind.gathering.is_some());
+        let mut limits =
+            Vec::from_iter(lanes.flat_map(|kind| self.lanes_in_use(kind)).filter_map(|lane| lane.limit));
+        limits.dedup();
+        let short = |limit: u32| {
+            self.permits[limit as usize].wanted.saturating_sub(self.permits[limit as usize].free)
+        };
+        let short: usize = limits.into_iter().map(short).sum();
+        (self.held_gathered + short).min(self.held())
+    }
+
     /// How many of the jobs for one worker have to wait, given which workers are busy.
     pub(crate) fn stalled(&mut self, is_busy: impl Fn(u32) -> bool) -> usize {
         let lanes = self.kinds().flat_map(|kind| self.lanes_in_use(kind));

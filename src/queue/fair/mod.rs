@@ -100,6 +100,7 @@ pub(crate) struct FairQueue<J> {
     shared: usize,
     allowed: usize,
     held_by_rate: usize,
+    held_gathered: usize,
     timer: Option<Nanos>,
     news: News,
 }
@@ -125,6 +126,7 @@ impl<J> FairQueue<J> {
             shared: 0,
             allowed: 0,
             held_by_rate: 0,
+            held_gathered: 0,
             timer: None,
             news: News::default(),
         }
@@ -331,6 +333,11 @@ impl<J> FairQueue<J> {
         let by_rate = if account.waits_for_rate() { account.shared - allowed } else { 0 };
         self.held_by_rate =
             self.held_by_rate - std::mem::replace(&mut account.held_by_rate, by_rate) + by_rate;
+        if self.gatherings > 0 {
+            let gathered = account.gathered().min(account.shared - allowed);
+            self.held_gathered =
+                self.held_gathered - std::mem::replace(&mut account.held_gathered, gathered) + gathered;
+        }
         census::note_length(&mut self.longest, tenant, account);
         let may_start = account.allowance() > 0;
         if std::mem::replace(&mut account.is_parked, !may_start) && may_start {
