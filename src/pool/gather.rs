@@ -30,7 +30,7 @@ impl<W: Actor<Context = Context<W>>> PoolBuilder<W> {
     /// - A job that is cancelled, or reaches its timeout or deadline, ends alone. The handler is stopped, and
     ///   [`is_cancelled`](crate::WorkerContext::is_cancelled) holds, once that has happened to all.
     /// - Limits, rates, [`max_jobs`](Self::max_jobs), middleware and stats count each job, and tenants divide the call's
-    ///   time. A call holds one job of a key. Since a rate spaces its jobs evenly, few of those meet.
+    ///   time. A call holds one job of a key. A rate spaces its jobs evenly, so as a rule they run singly.
     /// - Jobs join by priority and age, whatever a [`queue`](Self::queue) of your own says. A worker looks past up to 32
     ///   times `most` other jobs for them. All workers take them from one queue, unless a key or a router names one.
     /// - With the `tracing` feature, the call runs in a span named `gathered`, which follows from each sender's.
