@@ -190,6 +190,22 @@ fn the_diagnosis_does_not_call_a_worker_idle_while_it_cleans_up() {
 }
 
 #[test]
+fn the_diagnosis_counts_workers_that_clean_up_beyond_those_that_it_lists() {
+    run_paused(async || {
+        let gate = Gate::new();
+        let start = || started(ledgers_closing_at(&gate).0.on_current_arbiter().workers(100).max_jobs(1));
+        let (recycled, shrunk) = (start().await, start().await);
+        for _ in 0..80 {
+            post(&recycled).await;
+        }
+        let _shrunk = shrunk.shrink(30);
+        gate.reached_by(110).await;
+        assert_eq!(recycled.snapshot().diagnosis, "80 of 100 workers are starting; no job waits.");
+        assert_eq!(shrunk.snapshot().diagnosis, "30 of 100 workers are retiring; no job waits.");
+    });
+}
+
+#[test]
 fn an_abort_drops_a_clean_up_that_is_under_way_on_any_kind_of_thread() {
     run(async || {
         for (host, leaves) in HOSTS.into_iter().flat_map(|host| [(host, true), (host, false)]) {

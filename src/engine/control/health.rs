@@ -39,7 +39,7 @@ impl Control {
     }
 
     pub(crate) fn worker_started(&self, id: usize) {
-        self.workers.slot(id).set_has_actor(true);
+        self.workers.set_has_actor(self.workers.slot(id), true);
         self.change(|set| {
             set.update(id, |member| {
                 (member.stage, member.recycling, member.failing) = (Stage::Serving, false, false);

@@ -11,7 +11,9 @@ impl Control {
         let (survey, now) = (self.workers.survey(Snapshot::WORKERS), self.config.clock.stamp());
         let set = self.set.lock();
         let staffing = Staffing {
-            starting: set.starting().len(),
+            starting: set.starting().len().max(set.tally.staying.saturating_sub(self.workers.actors())),
+            retiring: set.tally.workers - set.tally.staying,
+            unavailable: self.workers.unavailable(),
             failing: set.tally.failing,
             in_handler: survey.in_handler,
             shortest: now.since(survey.latest).into(),

@@ -29,7 +29,7 @@ impl Jobs {
 
     /// The worker's actor has ended, and the next may take long to build.
     pub(crate) fn actor_ended(&self, worker: &WorkerHandle) {
-        worker.slot.set_has_actor(false);
+        self.workers.set_has_actor(&worker.slot, false);
         self.queues.leave_rate_line(&worker.slot);
         self.reclaim_permits(worker.slot.id);
     }

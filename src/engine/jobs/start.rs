@@ -52,6 +52,7 @@ impl Jobs {
         thorough: bool,
         place: &mut Option<Attempt>,
     ) -> Option<Started> {
+        debug_assert!(place.is_none(), "the worker has not let go of its last attempt");
         if worker.slot.is_unavailable() {
             self.workers.set_unavailable(&worker.slot, false);
             self.made_progress();

@@ -52,6 +52,8 @@ pub(crate) struct Workers {
     finishing: Headcount,
     /// Workers that hold a job which has been interrupted, and so no longer counts as running.
     lingering: Headcount,
+    /// Workers whose actor has started, and has not ended.
+    actors: AtomicUsize,
     joined: AtomicUsize,
     message_types: MessageTypes,
     /// A `Timer::FollowUp` is set.
@@ -90,6 +92,7 @@ impl Workers {
             unavailable: Headcount::default(),
             finishing: Headcount::default(),
             lingering: Headcount::default(),
+            actors: AtomicUsize::new(0),
             joined: AtomicUsize::new(0),
             message_types: MessageTypes::new(),
             following_up: AtomicBool::new(false),

@@ -145,10 +145,6 @@ impl Slot {
         self.has_actor.load(SeqCst)
     }
 
-    pub(crate) fn set_has_actor(&self, has_actor: bool) {
-        self.has_actor.store(has_actor, SeqCst);
-    }
-
     /// Whether a job that waits for it would start at once.
     pub(crate) fn is_ready(&self) -> bool {
         self.has_actor() && !self.is_busy()
@@ -234,6 +230,19 @@ impl Workers {
         if slot.is_retiring() {
             self.recount_finishing(slot);
         }
+    }
+
+    /// Only the slot's worker calls this.
+    pub(crate) fn set_has_actor(&self, slot: &Slot, has_actor: bool) {
+        if slot.has_actor() != has_actor {
+            slot.has_actor.store(has_actor, SeqCst);
+            self.actors.fetch_add(if has_actor { 1 } else { usize::MAX }, Relaxed);
+        }
+    }
+
+    /// How many workers have an actor that has started.
+    pub(crate) fn actors(&self) -> usize {
+        self.actors.load(Relaxed)
     }
 
     pub(crate) fn unavailable(&self) -> usize {

@@ -28,6 +28,9 @@ pub(crate) enum Concern {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Staffing {
     pub(crate) starting: usize,
+    pub(crate) retiring: usize,
+    /// Those that can take no job just now.
+    pub(crate) unavailable: usize,
     /// Those that have used up their start attempts.
     pub(crate) failing: usize,
     /// Those whose job is still in its handler.
@@ -114,8 +117,12 @@ impl Snapshot {
             self.so_many_are(stats.busy, "busy")
         } else if staffing.starting > 0 {
             self.so_many_are(staffing.starting, "starting")
+        } else if staffing.retiring > 0 {
+            self.so_many_are(staffing.retiring, "retiring")
+        } else if staffing.unavailable > 0 {
+            self.so_many_are(staffing.unavailable, "busy between jobs")
         } else {
-            self.of_workers_with_no_job()
+            self.so_many_are(stats.workers, "idle")
         };
         match culprit.or(self.workers.first().filter(|worker| ran(worker) >= LONG)) {
             Some(worker) if stats.stuck == 1 && worker.state == WorkerState::Stuck => {
@@ -124,26 +131,6 @@ impl Snapshot {
             Some(worker) => format!("{counts}, and worker {} has been {}", worker.id, activity(worker)),
             None => counts,
         }
-    }
-
-    /// They may still be kept from taking one: by their actors, or by the clean-up of their last.
-    fn of_workers_with_no_job(&self) -> String {
-        let states = [
-            (WorkerState::Busy, "busy between jobs"),
-            (WorkerState::Starting, "starting"),
-            (WorkerState::Retiring, "retiring"),
-        ];
-        let clause = states.into_iter().find_map(|(state, word)| {
-            let listed = self.workers.iter().filter(|worker| worker.state == state).count();
-            // Those that are listed stand for the rest.
-            let unlisted = if listed == self.workers.len() {
-                self.stats.workers.saturating_sub(self.stats.idle)
-            } else {
-                0
-            };
-            (listed > 0).then(|| self.so_many_are(listed.max(unlisted), word))
-        });
-        clause.unwrap_or_else(|| self.so_many_are(self.stats.workers, "idle"))
     }
 
     fn all_are_alarming(&self) -> bool {
