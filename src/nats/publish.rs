@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use actix::Message;
+use async_nats::jetstream::context::{PublishError, PublishErrorKind};
 use bytes::Bytes;
 use futures::StreamExt;
 use serde::Serialize;
@@ -19,9 +20,9 @@ use super::headers::Labels;
 use super::settings::Stream;
 use super::wire::{Packet, read_reply, to_json};
 
-/// The pauses before a job whose id is [taken](Answer::IdTaken) is sent again, in milliseconds. They let
-/// a cluster finish storing another sender's copy.
-const ID_PAUSES: [u64; 6] = [5, 15, 40, 100, 250, 600];
+/// The pauses before a job is sent again, in milliseconds. They let a cluster finish storing another sender's copy
+/// of a job whose id is [taken](Answer::IdTaken), or tell all its members of a stream's new leader.
+const PAUSES: [u64; 6] = [5, 15, 40, 100, 250, 600];
 
 /// Another id would let the job in, but a later repeat would then be stored too. Only the sender can choose.
 const ID_TAKEN: &str = "the server remembers the job's id from a copy that it has not stored: send the job \
@@ -127,6 +128,7 @@ impl<M> Outgoing<M> {
 
     /// Sends the job, and waits until the server has stored it.
     ///
+    /// It tries for about a second while no server listens for the queue, as just after a cluster has made it.
     /// If the future is dropped midway, the job may or may not be stored.
     pub async fn publish(self) -> Result<Stored, Error> {
         self.store(None).await
@@ -184,13 +186,19 @@ impl<M> Outgoing<M> {
         if size > limit {
             return Err(Error::TooLarge { size, limit });
         }
-        let mut pauses = ID_PAUSES.into_iter().map(Duration::from_millis);
+        let mut pauses = PAUSES.into_iter().map(Duration::from_millis);
         loop {
             let answer = match is_delayed {
-                true => delayed::offer(&self.broker, packet.clone()).await?,
-                false => self.broker.offer(Stream::Jobs, "jobs", packet.clone()).await?,
+                true => delayed::offer(&self.broker, packet.clone()).await,
+                false => self.broker.offer(Stream::Jobs, "jobs", packet.clone()).await,
             };
-            match answer {
+            if answer.as_ref().is_err_and(reached_no_stream)
+                && let Some(pause) = pauses.next()
+            {
+                tokio::time::sleep(pause).await;
+                continue;
+            }
+            match answer? {
                 Answer::Stored(sequence) => return Ok(Stored { sequence, duplicate: false }),
                 // If that job has left the stream, it has ended, so there is nothing to look up.
                 Answer::Duplicate(sequence) => return Ok(Stored { sequence, duplicate: true }),
@@ -203,6 +211,12 @@ impl<M> Outgoing<M> {
             }
         }
     }
+}
+
+/// Whether no server listened for the job, which is then surely not stored.
+fn reached_no_stream(error: &Error) -> bool {
+    let Error::Broker(cause) = error else { return false };
+    cause.downcast_ref().map(PublishError::kind) == Some(PublishErrorKind::StreamNotFound)
 }
 
 impl<M> fmt::Debug for Outgoing<M> {

@@ -3,6 +3,7 @@
 use actix_pool::nats::Error;
 use actix_pool::{Backoff, Retry};
 use async_nats::jetstream::stream;
+use futures::StreamExt;
 use futures::future::join_all;
 
 use crate::fixture::*;
@@ -223,6 +224,26 @@ fn an_undecodable_job_that_waits_for_room_is_not_taken_for_lost() {
         delivered(&nats, 3).await;
         nats.change_stream(DEAD, |config| config.max_messages = -1).await;
         assert_eq!(header(&nats.dead_letter(2).await.headers, "Actix-Pool-Failure"), "undecodable");
+    });
+}
+
+#[test]
+fn a_job_that_no_server_listens_for_yet_is_sent_again_for_a_while() {
+    run(async || {
+        let nats = Fixture::new().await;
+        nats.jetstream.delete_stream(JOBS).await.unwrap();
+        let client = nats.jetstream.client();
+        assert!(matches!(nats.queue.publish(&echo("in vain")).await, Err(Error::Broker(_))));
+
+        // The queue has the same connection, so the first try comes before anybody listens.
+        let mut sending = std::pin::pin!(nats.queue.job(&echo("early")).publish());
+        assert!(futures::poll!(&mut sending).is_pending());
+        let mut listener = client.subscribe("actix-pool.work.jobs").await.unwrap();
+        tokio::spawn(async move {
+            let inbox = listener.next().await.unwrap().reply.unwrap();
+            client.publish(inbox, format!(r#"{{"stream":"{JOBS}","seq":7}}"#).into()).await.unwrap();
+        });
+        assert_eq!(sending.await.unwrap().sequence, 7);
     });
 }
 
