@@ -33,8 +33,8 @@ fn a_worker_whose_server_freezes_says_so_and_goes_on_with_another() {
         nats.round_trip().await;
         nats.server.freeze();
         nats.warnings.of(&["the server is silent"]).await;
-        // The frozen member may have led the stream.
-        eventually(async || elsewhere.job(&echo("after")).id("after").publish().await.is_ok()).await;
+        // The frozen member may have led the stream. An id that was lost with it could stay taken, so there is none.
+        eventually(async || elsewhere.publish(&echo("after")).await.is_ok()).await;
         eventually(async || nats.runs.take().contains(&echo("after"))).await;
     });
 }
