@@ -26,7 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(15);
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 
 /// The pause after a cluster has said that it is not ready.
-const PAUSE: Duration = Duration::from_millis(100);
+pub(super) const PAUSE: Duration = Duration::from_millis(100);
 
 /// The most bytes in a message that is safe to read from a stream, on a server with this `max_payload`.
 ///

@@ -10,13 +10,16 @@ use async_nats::jetstream::ErrorCode;
 use parking_lot::Mutex;
 use time::OffsetDateTime;
 
-use super::api::{Api, Config, ConsumerInfo, Fault, StreamInfo};
+use super::api::{Api, Config, ConsumerInfo, Fault, PAUSE, StreamInfo};
 use super::audit::{self, Finding};
 use super::error::Error;
 use super::settings::{Consumer, Settings, Stream};
 
 /// The level of JetStream's API that has message schedules, which nats-server 2.12 brought.
 const SCHEDULES_LEVEL: u64 = 2;
+
+/// How often the first making of a consumer pauses for a cluster to learn of its stream.
+const PAUSES: usize = 20;
 
 #[derive(Clone, Copy, Hash, PartialEq, Eq)]
 enum Part {
@@ -139,6 +142,7 @@ impl Layout {
             found => return Ok(found?),
         }
         let remembered = self.memory.lock().get(&part).and_then(|memory| memory.sound.clone());
+        let mut pauses = 0..if remembered.is_some() { 0 } else { PAUSES };
         if remembered.is_some() {
             self.warn("a part of the queue is missing, and is made again", &self.describe(part));
         }
@@ -153,6 +157,10 @@ impl Layout {
                 // The server then sets it to its own limit, and the audit says so.
                 Err(fault)
                     if over_limit(&fault).is_some_and(|setting| config.0.remove(setting).is_some()) => {}
+                // A consumer's stream has just been seen, but a cluster's other members may not know of it yet.
+                Err(fault) if fault.is(ErrorCode::STREAM_NOT_FOUND) && pauses.next().is_some() => {
+                    tokio::time::sleep(PAUSE).await
+                }
                 Err(fault) => break fault,
             }
         };
