@@ -55,8 +55,7 @@ impl<J> FairQueue<J> {
     /// How many of the jobs for any worker a limit or a rate keeps waiting. Where tenants' limits and categories' both
     /// do, it may be fewer than the truth, but is right about whether that is all of them.
     pub(crate) fn held(&mut self) -> usize {
-        let short: usize =
-            self.permits.iter().map(|permits| permits.wanted.saturating_sub(permits.free)).sum();
+        let short: usize = self.permits.iter().map(|permits| permits.short()).sum();
         let ready = self.allowed.min(self.shared - short);
         self.shared - if short == 0 || self.has_shared_work() { ready } else { 0 }
     }
@@ -67,10 +66,7 @@ impl<J> FairQueue<J> {
         let mut limits =
             Vec::from_iter(lanes.flat_map(|kind| self.lanes_in_use(kind)).filter_map(|lane| lane.limit));
         limits.dedup();
-        let short = |limit: u32| {
-            self.permits[limit as usize].wanted.saturating_sub(self.permits[limit as usize].free)
-        };
-        let short: usize = limits.into_iter().map(short).sum();
+        let short: usize = limits.into_iter().map(|limit| self.permits[limit as usize].short()).sum();
         (self.held_gathered + short).min(self.held())
     }
 

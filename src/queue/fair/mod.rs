@@ -77,6 +77,13 @@ struct Permits {
     wanted: usize,
 }
 
+impl Permits {
+    /// How many of those jobs find no permit.
+    fn short(self) -> usize {
+        self.wanted.saturating_sub(self.free)
+    }
+}
+
 pub(crate) struct FairQueue<J> {
     len: usize,
     spare_lines: Vec<Line<J>>,
