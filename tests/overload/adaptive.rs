@@ -83,7 +83,7 @@ fn it_nears_the_best_throughput_within_a_minute_and_again_after_a_jump_and_a_col
     assert!(parts.iter().all(|part| *part >= 0.85), "{parts:?}");
 }
 
-/// Such jobs make each measurement a noisy one, and about one run in fifty is late once. So the median counts.
+/// Such jobs make each measurement a noisy one, and the search is late now and then. So the median counts.
 #[test]
 fn it_does_so_with_jobs_of_mixed_length() {
     let runs = [(); 3].map(|()| three_minutes(&[20, 20, 100]));

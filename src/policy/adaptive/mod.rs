@@ -1,32 +1,32 @@
 //! The search for the size with the best throughput, as a pure function of what each tick shows.
 //!
 //! 1. It measures the throughput at its *home* size, and then at a *trial* size a step above or below.
-//! 2. The larger of the two wins if it gains [`WORTHWHILE`], beyond the noise. So a flat top is left at its near end.
+//! 2. The larger of the two wins if it gains enough, beyond the noise. So a flat top is left at its near end.
 //! 3. A trial that wins is the new home, and wins in a row lengthen the step. One that loses shortens it, and turns round
 //!    unless the last step up has paid in full.
-//! 4. With the shortest step, it stays at home for most of the time.
-//! 5. When the throughput at home jumps or collapses, it begins again with the longest step.
+//! 4. Back at home it measures again. If the lost trial would have won or nearly won against that, it is repeated.
+//! 5. With the shortest step, it stays at home for most of the time. Windows there that agree count as one, with less noise.
+//! 6. When the throughput at home jumps or collapses, it begins again with the longest step.
 //!
 //! It tries a larger size only while jobs wait for workers. With workers to spare it slowly follows their use down.
 
 mod log;
 #[cfg(test)]
 mod tests;
+mod verdict;
 mod window;
 
 use std::time::Duration;
 
 pub(crate) use log::AttemptLog;
 
+use self::verdict::Verdict;
 use self::window::{Attempts, Window};
 
 /// How often it is told the load.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 
-/// The least gain in throughput for more workers, as a part of the gain in size.
-const WORTHWHILE: f64 = 0.15;
-
-/// With this part, more workers have paid in full.
+/// With a gain in throughput of this part of the gain in size, more workers have paid in full.
 const IN_FULL: f64 = 0.7;
 
 /// Steps, as logarithms of the factor between two sizes: about an eighth more, and twice as many.
@@ -50,8 +50,10 @@ pub(crate) struct Load {
 
 pub(crate) struct Adaptive {
     window: Window,
-    /// The last whole window at home. The present one is a trial if its size is another.
+    /// What is known of home. The present window is a trial if its size is another.
     home: Option<Window>,
+    /// The trial that has just lost, and its step.
+    lost: Option<(Window, f64)>,
     upward: bool,
     step: f64,
     has_just_won: bool,
@@ -70,6 +72,7 @@ impl Default for Adaptive {
         Self {
             window,
             home: None,
+            lost: None,
             upward: true,
             step,
             has_just_won: false,
@@ -123,11 +126,7 @@ impl Adaptive {
 
     /// Steps 2 and 3. Gives the size to go back to, if the trial has lost.
     fn end_trial(&mut self, home: Window, trial: Window) -> Option<usize> {
-        let (smaller, larger) = if home.size < trial.size { (home, trial) } else { (trial, home) };
-        let (growth, gain) = ((larger.size as f64 / smaller.size as f64).ln(), larger.gain_over(&smaller));
-        let needed = WORTHWHILE * growth + smaller.error().min(larger.error());
-        // Where nothing succeeds at either size, the gain is NaN, and the smaller wins.
-        let wins = (gain >= needed) == (trial.size > home.size);
+        let Verdict { wins, growth, gain, .. } = Verdict::of(&trial, &home);
         let again = std::mem::replace(&mut self.has_just_won, wins);
         if wins {
             self.has_paid_in_full = trial.size > home.size && gain >= IN_FULL * growth;
@@ -136,23 +135,32 @@ impl Adaptive {
             (self.home, self.stay) = (Some(trial), 0.0);
             return None;
         }
+        self.lost = Some((trial, self.step));
         // A step that the noise would drown tells nothing.
         let shortest = (4.0 * home.error()).clamp(SHORTEST_STEP, LONGEST_STEP);
         // A new home may have won by chance, and a larger size that gained a little may have lost by chance.
         let is_in_doubt = again || (trial.size > home.size && gain > 0.0);
-        self.stay =
-            if self.step <= shortest && !is_in_doubt { (4.0 * self.age).min(LONGEST_STAY) } else { 0.0 };
+        let was_shortest = self.step <= shortest || trial.size.abs_diff(home.size) == 1;
+        self.stay = if was_shortest && !is_in_doubt { (4.0 * self.age).min(LONGEST_STAY) } else { 0.0 };
         self.has_paid_in_full &= self.step > shortest;
         (self.step, self.upward) = ((self.step / 2.0).max(shortest), self.has_paid_in_full || !self.upward);
         Some(home.size)
     }
 
-    /// Steps 4 and 5. Gives the size, if it is to stay.
+    /// Steps 4 to 6. Gives the size, if it is to stay.
     fn review_home(&mut self, window: Window) -> Option<usize> {
-        let change = self.home.replace(window).map(|before| (window.gain_over(&before), before.error()));
-        if let Some((change, _)) = change.filter(|(change, error)| change.abs() > UPHEAVAL + 3.0 * error) {
+        let before = self.home.replace(window)?;
+        let (change, lost) = (window.gain_over(&before), self.lost.take());
+        if change.abs() > UPHEAVAL + 3.0 * before.error() {
             (self.upward, self.step, self.stay) = (change > 0.0, LONGEST_STEP, 0.0);
             self.has_paid_in_full = false;
+            return None;
+        }
+        let agree = change.abs() < 3.0 * window.noise_against(&before);
+        let home = self.home.insert(if agree { window.with_earlier(&before) } else { window });
+        if let Some((trial, step)) = lost.filter(|(trial, _)| Verdict::of(trial, home).deserves_another_try())
+        {
+            (self.upward, self.step, self.stay) = (trial.size > home.size, self.step.max(step), 0.0);
         }
         (self.age < self.stay).then_some(window.size)
     }

@@ -92,6 +92,22 @@ fn it_finds_the_knee_within_a_minute_and_again_when_that_moves() {
     assert!(worst.is_empty(), "{worst:#?}");
 }
 
+/// Jobs of mixed length make each window a noisy one, so the search takes a wrong turn now and then.
+#[test]
+fn noise_seldom_makes_it_late() {
+    let mut late = Vec::new();
+    for seed in 0..400 {
+        let mut simulation = Simulation::new(2, seed);
+        for knee in [8, 32, 6] {
+            let service = Service { knee, steepness: 2.0, lengths: &[20, 20, 100] };
+            simulation.run(service, 40);
+            let part = simulation.run(service, 20);
+            late.extend((part < 0.85).then(|| format!("seed {seed}, knee {knee}: {part:.2}")));
+        }
+    }
+    assert!(late.len() <= 2, "{late:#?}");
+}
+
 #[test]
 fn without_a_backlog_it_never_grows_and_follows_the_use_down() {
     let (mut scaler, mut attempts, mut size) = (Adaptive::default(), Attempts::default(), 16);

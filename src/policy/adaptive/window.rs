@@ -6,6 +6,9 @@ use super::Load;
 const SHORTEST: f64 = 0.5;
 const LONGEST: f64 = 3.0;
 
+/// How much of the earlier windows at a size still counts.
+const REMEMBERED: f64 = 3.0 * LONGEST;
+
 /// With so many jobs for each worker, those that straddle a window's ends make no difference to its count.
 const MANY: f64 = 64.0;
 
@@ -42,13 +45,13 @@ impl Attempts {
         }
     }
 
-    fn merge(&mut self, other: &Self) {
-        self.all += other.all;
-        self.all_seconds += other.all_seconds;
-        self.count += other.count;
-        self.succeeded += other.succeeded;
-        self.seconds += other.seconds;
-        self.squares += other.squares;
+    fn merge(&mut self, other: &Self, weight: f64) {
+        self.all += weight * other.all;
+        self.all_seconds += weight * other.all_seconds;
+        self.count += weight * other.count;
+        self.succeeded += weight * other.succeeded;
+        self.seconds += weight * other.seconds;
+        self.squares += weight * other.squares;
     }
 }
 
@@ -71,10 +74,20 @@ impl Window {
 
     pub(super) fn add(&mut self, load: Load, seconds: f64, attempts: &Attempts) {
         self.seconds += seconds;
-        self.attempts.merge(attempts);
+        self.attempts.merge(attempts, 1.0);
         self.used += load.wanted.min(self.size) as f64 * seconds;
         self.peak = self.peak.max(load.wanted);
         self.backlogged += if load.wanted > self.size { seconds } else { 0.0 };
+    }
+
+    /// Measures the throughput over an earlier window of the same size too.
+    pub(super) fn with_earlier(mut self, earlier: &Self) -> Self {
+        let weight = (REMEMBERED / earlier.seconds).min(1.0);
+        self.seconds += weight * earlier.seconds;
+        self.attempts.merge(&earlier.attempts, weight);
+        self.used += weight * earlier.used;
+        self.backlogged += weight * earlier.backlogged;
+        self
     }
 
     pub(super) fn has_workers_to_spare(&self) -> bool {
@@ -97,7 +110,8 @@ impl Window {
     pub(super) fn is_complete(&self, precision: f64) -> bool {
         let is_precise = self.attempts.count >= 16.0 && self.error() <= precision;
         let lasts = match (is_precise, self.coverage() == 1.0) {
-            (true, true) => SHORTEST,
+            // Jobs that began together end together, and a glimpse of one such wave seems precise.
+            (true, true) => (2.0 * self.attempts.all_seconds / self.attempts.all).clamp(SHORTEST, LONGEST),
             (_, true) => LONGEST,
             _ => 2.0 * LONGEST,
         };
@@ -110,6 +124,11 @@ impl Window {
         let spread = if seconds > 0.0 { (squares * count / (seconds * seconds) - 1.0).max(0.0) } else { 0.0 };
         let failures = if succeeded > 0.0 { count / succeeded - 1.0 } else { 0.0 };
         ((spread + failures) / count).sqrt()
+    }
+
+    /// The standard error of [`gain_over`](Self::gain_over).
+    pub(super) fn noise_against(&self, other: &Self) -> f64 {
+        self.error().hypot(other.error())
     }
 
     /// The logarithm of how many times `other`'s throughput this one's is. It is NaN if no job succeeded in either.
