@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::call::Cloner;
-use super::options::Outcome;
+use super::raw::Outcome;
 use super::signal::Signal;
 use super::tenant::{Tenant, TenantId};
 use crate::clock::Nanos;
