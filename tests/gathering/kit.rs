@@ -28,7 +28,7 @@ pub struct Other(pub usize);
 
 pub type Calls = Record<Vec<usize>>;
 
-pub struct Store(pub Calls);
+pub struct Store(Calls);
 
 impl Actor for Store {
     type Context = Context<Self>;

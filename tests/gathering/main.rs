@@ -5,6 +5,7 @@ mod support;
 
 mod calls;
 mod endings;
+mod growth;
 mod kit;
 mod options;
 mod waiting;

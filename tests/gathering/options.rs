@@ -1,9 +1,6 @@
 //! Keys, priorities, limits, rates and tenants count each job of a call.
 
-use std::convert::Infallible;
-
-use actix_pool::{PoolSupervisor, Share};
-use futures::FutureExt;
+use actix_pool::Share;
 use tokio::time::{Instant, sleep};
 
 use crate::kit::*;
@@ -93,23 +90,5 @@ fn an_empty_elastic_pool_grows_for_a_call_although_a_tenants_limit_holds_most_of
         let (pool, calls) = store(|pool| pool.gather(9).workers(0).elastic(0..=4).tenants(limited)).await;
         outcomes(&pool, 0..3).await;
         assert_eq!(sizes(&calls), [1, 1, 1]);
-    });
-}
-
-#[test]
-fn gathered_jobs_that_are_held_do_not_slow_a_pools_growth_for_other_jobs() {
-    run_paused(async || {
-        let share = |name: &str| if name == "limited" { Share::weight(1).limit(1) } else { Share::weight(1) };
-        for (tenant, category) in [("limited", "free"), ("free", "limited")] {
-            let build = |_| sleep(SECOND).map(|()| Ok::<_, Infallible>(Store(Calls::new())));
-            let builder =
-                PoolSupervisor::async_builder(build).on_current_arbiter().workers(1).elastic(1..=16);
-            let pool = started(builder.gather::<Row>(100).tenants(share).category_limit("limited", 1)).await;
-            (0..50).for_each(|_| pool.job(Row(ENDLESS)).tenant(tenant).category(category).do_send());
-            sleep(MS).await;
-            (0..8).for_each(|number| pool.job(Other(number)).tenant("other").do_send());
-            sleep(MS).await;
-            assert_eq!(pool.stats().workers, 9, "{tenant} {category}");
-        }
     });
 }

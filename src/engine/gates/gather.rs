@@ -56,12 +56,8 @@ impl Gates {
     /// How many ready jobs need no worker of their own, if calls are filled.
     pub(crate) fn would_join(&self) -> usize {
         // Jobs that the tenants' queue holds are in the counts, but are not ready.
-        let mut held = if self.gatherable.is_empty() { 0 } else { self.queues.gathered_held_for_tenants() };
-        let ready = self.gatherable.iter().map(|count| {
-            let count = count.load(SeqCst);
-            let ready = count.saturating_sub(held);
-            held -= count - ready;
-            ready
+        let ready = (0..).zip(&self.gatherable).map(|(index, count)| {
+            count.load(SeqCst).saturating_sub(self.queues.gathered_held_for_tenants(index))
         });
         ready.zip(&self.config.gatherings).map(|(ready, of)| ready - ready.div_ceil(of.most)).sum()
     }

@@ -234,8 +234,8 @@ impl Queues {
         self.with_tenants(FairQueue::held)
     }
 
-    pub(crate) fn gathered_held_for_tenants(&self) -> usize {
-        self.with_tenants(FairQueue::held_gathered)
+    pub(crate) fn gathered_held_for_tenants(&self, gathering: u32) -> usize {
+        self.with_tenants(|queue| queue.held_gathered(gathering))
     }
 
     /// How many jobs of this tenant are queued, and how many in all.

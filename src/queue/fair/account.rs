@@ -1,5 +1,6 @@
 //! One tenant's use of the workers' time, and what its share still allows.
 
+use super::gathered::Count;
 use super::line::Line;
 use super::{Call, Lane};
 use crate::clock::{Nanos, on_schedule};
@@ -36,6 +37,7 @@ pub(super) struct InLane<J> {
     pub(super) jobs: Line<J>,
     /// `None` once it has been found unable to start a job.
     pub(super) place: Option<Place>,
+    pub(super) counted: Count,
 }
 
 pub(super) struct Account<J> {
@@ -65,8 +67,6 @@ pub(super) struct Account<J> {
     pub(super) allowed: usize,
     /// How many of the rest wait for its rate, and not for its limit.
     pub(super) held_by_rate: usize,
-    /// How many of that rest may be jobs that are gathered.
-    pub(super) held_gathered: usize,
     /// As it is listed among the tenants with a long queue, or 0.
     pub(super) magnitude: u32,
     /// It is kept only because it has used more than the others.
@@ -92,7 +92,6 @@ impl<J> Account<J> {
             shared: 0,
             allowed: 0,
             held_by_rate: 0,
-            held_gathered: 0,
             magnitude: 0,
             is_in_debt: false,
         }
@@ -130,12 +129,6 @@ impl<J> Account<J> {
 
     pub(super) fn waits_for_rate(&self) -> bool {
         self.share.spacing.is_some() && self.running < self.share.limit
-    }
-
-    /// How many of its jobs for any worker may share a call.
-    pub(super) fn gathered(&self) -> usize {
-        let lanes = self.lanes.iter().filter(|own| own.lane.gathering.is_some() && own.lane.worker.is_none());
-        lanes.map(|own| own.jobs.len()).sum()
     }
 
     pub(super) fn is_unused(&self) -> bool {

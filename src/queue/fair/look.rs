@@ -60,14 +60,9 @@ impl<J> FairQueue<J> {
         self.shared - if short == 0 || self.has_shared_work() { ready } else { 0 }
     }
 
-    /// The most of the [held](Self::held) jobs that can be ones which are gathered.
-    pub(crate) fn held_gathered(&mut self) -> usize {
-        let lanes = self.kinds().filter(|kind| kind.gathering.is_some());
-        let mut limits =
-            Vec::from_iter(lanes.flat_map(|kind| self.lanes_in_use(kind)).filter_map(|lane| lane.limit));
-        limits.dedup();
-        let short: usize = limits.into_iter().map(|limit| self.permits[limit as usize].short()).sum();
-        (self.held_gathered + short).min(self.held())
+    /// How many of the [held](Self::held) jobs are of this gathered type, at the least.
+    pub(crate) fn held_gathered(&self, gathering: u32) -> usize {
+        self.gathered.held(gathering, |limit| self.permits[limit as usize].free)
     }
 
     /// How many of the jobs for one worker have to wait, given which workers are busy.

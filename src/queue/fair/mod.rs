@@ -10,6 +10,7 @@
 
 mod account;
 mod census;
+mod gathered;
 mod line;
 mod look;
 #[cfg(test)]
@@ -21,6 +22,7 @@ pub(crate) use account::Charge;
 pub(crate) use census::Census;
 
 use self::account::{Account, InLane, Place, SHORTEST, Usage, blend};
+use self::gathered::{Count, GatheredCounts};
 use self::line::Line;
 use super::Rank;
 use crate::clock::Nanos;
@@ -107,7 +109,7 @@ pub(crate) struct FairQueue<J> {
     shared: usize,
     allowed: usize,
     held_by_rate: usize,
-    held_gathered: usize,
+    gathered: GatheredCounts,
     timer: Option<Nanos>,
     news: News,
 }
@@ -133,7 +135,7 @@ impl<J> FairQueue<J> {
             shared: 0,
             allowed: 0,
             held_by_rate: 0,
-            held_gathered: 0,
+            gathered: GatheredCounts::default(),
             timer: None,
             news: News::default(),
         }
@@ -156,7 +158,7 @@ impl<J> FairQueue<J> {
         }
         let at = account.find(lane).unwrap_or_else(|at| {
             let jobs = self.spare_lines.pop().unwrap_or_default();
-            account.lanes.insert(at, InLane { lane, jobs, place: None });
+            account.lanes.insert(at, InLane { lane, jobs, place: None, counted: Count::default() });
             self.pinned.extend(lane.worker.map(|id| (id, tenant, lane)));
             at
         });
@@ -321,7 +323,9 @@ impl<J> FairQueue<J> {
             lane.limit.inspect(|limit| self.permits[*limit as usize].wanted -= 1);
         }
         if account.lanes[at].jobs.is_empty() {
-            let InLane { jobs, place, .. } = account.lanes.remove(at);
+            let mut emptied = account.lanes.remove(at);
+            self.gathered.recount(&mut emptied, 0);
+            let InLane { jobs, place, .. } = emptied;
             place.map(|place| self.order.remove(&(lane, place, tenant)));
             lane.worker.map(|id| self.pinned.remove(&(id, tenant, lane)));
             if self.spare_lines.len() < SPARE_LINES {
@@ -341,9 +345,7 @@ impl<J> FairQueue<J> {
         self.held_by_rate =
             self.held_by_rate - std::mem::replace(&mut account.held_by_rate, by_rate) + by_rate;
         if self.gatherings > 0 {
-            let gathered = account.gathered().min(account.shared - allowed);
-            self.held_gathered =
-                self.held_gathered - std::mem::replace(&mut account.held_gathered, gathered) + gathered;
+            account.lanes.iter_mut().for_each(|own| self.gathered.recount(own, allowed));
         }
         census::note_length(&mut self.longest, tenant, account);
         let may_start = account.allowance() > 0;
