@@ -1,16 +1,24 @@
 //! Asking the pool's scaler for the size once every period, until the pool closes.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
+
+use futures::future::{Either, select};
 
 use crate::engine::{Engine, Target};
 use crate::guard::{Guarded, catch};
 use crate::policy::{Adaptive, Rule, Scaler, SizeFunction};
 use crate::report::Stats;
 
+/// How long the adaptive scaler waits for new workers. It doubles whenever that was too short.
+const FIRST_PATIENCE: Duration = Duration::from_secs(10);
+
 pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scaler>) {
     let (control, mut adaptive) = (&engine.control, Adaptive::default());
+    let mut patience = FIRST_PATIENCE;
     loop {
         let began = engine.config.clock.now();
         control.sleep(scaler.period).await;
@@ -26,9 +34,13 @@ pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scale
                 let load = control.load();
                 let size = adaptive.tick(load, engine.config.clock.now() - began, &mut attempts.lock());
                 if size != load.size {
-                    drop(control.resize(Target::Near(size)));
-                    // Workers that are slow to start would seem to be of no use.
-                    let _ = control.when_ready().await;
+                    let resized = control.resize(Target::Near(size));
+                    // Workers that are slow to start would seem to be of no use, but one may never start.
+                    if size > load.size
+                        && let Either::Right(_) = select(resized, pin!(control.sleep(patience))).await
+                    {
+                        patience = patience.saturating_mul(2);
+                    }
                 }
             }
         }

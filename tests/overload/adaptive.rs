@@ -3,10 +3,13 @@
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::rc::Rc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use actix::prelude::*;
 use actix_pool::{Pool, PoolBuilder, PoolSupervisor, Scaler};
+use futures::FutureExt;
 use tokio::time::sleep;
 
 use crate::support::*;
@@ -97,6 +100,33 @@ fn workers_that_are_slow_to_start_do_not_mislead_it() {
         let factory = async |_| {
             sleep(Duration::from_millis(1500)).await;
             Ok::<_, Infallible>(Worker::default())
+        };
+        let _pool = load(PoolSupervisor::async_builder(factory), 200, &[40], 2).await;
+        assert!(after_a_minute(16).await >= 0.85);
+    });
+}
+
+#[test]
+fn workers_that_take_half_a_minute_to_start_are_waited_for() {
+    run_paused(async || {
+        let factory = async |_| {
+            sleep(30 * SECOND).await;
+            Ok::<_, Infallible>(Worker::default())
+        };
+        KNEE.set(8);
+        let pool = load(PoolSupervisor::async_builder(factory), 200, &[40], 1).await;
+        sleep(200 * SECOND).await;
+        assert!(after_a_minute(8).await >= 0.85, "{:?}", pool.stats());
+    });
+}
+
+#[test]
+fn a_worker_that_never_starts_does_not_stop_it() {
+    run_paused(async || {
+        let built = AtomicUsize::new(0);
+        let factory = move |_| {
+            let hangs = built.fetch_add(1, SeqCst) == 3;
+            sleep(if hangs { HOUR } else { MS }).map(|()| Ok::<_, Infallible>(Worker::default()))
         };
         let _pool = load(PoolSupervisor::async_builder(factory), 200, &[40], 2).await;
         assert!(after_a_minute(16).await >= 0.85);

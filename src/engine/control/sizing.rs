@@ -55,8 +55,7 @@ impl Control {
         })?;
         set.set_size(to, |id| self.workers.slot(id).is_busy());
         let awaited = match target {
-            Target::Near(_) => Vec::new(),
-            Target::More(_) | Target::Fewer(_) => set.effects.touched.clone(),
+            Target::Near(_) | Target::More(_) | Target::Fewer(_) => set.effects.touched.clone(),
             // An earlier call may have begun the change that this one asks for.
             Target::Exactly(_) => {
                 let (starting, surplus) =
