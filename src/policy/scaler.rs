@@ -40,7 +40,9 @@ impl Scaler {
     ///
     /// It keeps trying a size a little larger or smaller, and takes the larger only if that pays. It grows only while
     /// jobs wait for workers, and slowly gives up workers that have nothing to do. Each trial lasts half a second or
-    /// two job times at the least, so it suits jobs of up to about a second.
+    /// two job times at the least. It follows a change within a minute if jobs take up to about 100 ms, and needs several
+    /// minutes if some take a second. It waits for new workers to start: at first for up to 10 s, and twice as long
+    /// each time that was too short.
     ///
     /// ```
     /// use actix_pool::{PoolSupervisor, Scaler};

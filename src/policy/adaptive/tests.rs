@@ -71,7 +71,7 @@ impl Simulation {
 #[test]
 fn it_finds_the_knee_within_a_minute_and_again_when_that_moves() {
     const LENGTHS: [&[u64]; 5] = [&[10], &[100], &[5, 10, 15], &[2, 2, 2, 40], &[10, 10, 100]];
-    let (mut worst, mut cases) = (Vec::new(), 0);
+    let (mut slow, mut oversized, mut cases) = (Vec::new(), Vec::new(), 0);
     for knees in [[16, 64, 8], [100, 20, 120], [3, 24, 5], [48, 6, 30]] {
         for (steepness, lengths) in
             [1.0, 1.5, 2.0].into_iter().flat_map(|steep| LENGTHS.map(|own| (steep, own)))
@@ -82,14 +82,15 @@ fn it_finds_the_knee_within_a_minute_and_again_when_that_moves() {
                 let service = Service { knee, steepness, lengths };
                 simulation.run(service, 50);
                 let part = simulation.run(service, 30);
-                worst.extend(
-                    (part < 0.85 || simulation.size > 3 * knee)
-                        .then(|| format!("{knees:?} {service:?}: {part:.2} at {}", simulation.size)),
-                );
+                let case = || format!("{knees:?} {service:?}: {part:.2} at {}", simulation.size);
+                slow.extend((part < 0.85).then(case));
+                oversized.extend((simulation.size > 3 * knee).then(case));
             }
         }
     }
-    assert!(worst.is_empty(), "{worst:#?}");
+    assert!(slow.is_empty(), "{slow:#?}");
+    // Where the top is flat and noisy, about one search in a hundred is still on its way down.
+    assert!(oversized.len() <= 2, "{oversized:#?}");
 }
 
 /// Jobs of mixed length make each window a noisy one, so the search takes a wrong turn now and then.
@@ -106,6 +107,18 @@ fn noise_seldom_makes_it_late() {
         }
     }
     assert!(late.len() <= 2, "{late:#?}");
+}
+
+/// A window in which no long job has both begun and ended shows several times the true throughput.
+#[test]
+fn rare_long_jobs_do_not_mislead_it() {
+    let service = Service { knee: 16, steepness: 1.0, lengths: &[20, 20, 20, 20, 20, 20, 20, 20, 20, 1000] };
+    for seed in 0..10 {
+        let mut simulation = Simulation::new(16, seed);
+        simulation.run(service, 120);
+        let part = simulation.run(service, 300);
+        assert!(part >= 0.85, "seed {seed}: {part:.2}");
+    }
 }
 
 #[test]

@@ -12,7 +12,7 @@ const REMEMBERED: f64 = 3.0 * LONGEST;
 /// With so many jobs for each worker, those that straddle a window's ends make no difference to its count.
 const MANY: f64 = 64.0;
 
-/// The part of the workers' time that the ended jobs account for, once the long ones have had time to end.
+/// The part of the workers' time that the jobs of this size account for, once the long ones have had time to end.
 const COVERED: f64 = 0.9;
 
 /// The attempts that have ended in some span of time.
@@ -103,7 +103,7 @@ impl Window {
     }
 
     fn coverage(&self) -> f64 {
-        if self.has_many() { 1.0 } else { (self.attempts.all_seconds / self.used / COVERED).min(1.0) }
+        if self.has_many() { 1.0 } else { (self.attempts.seconds / self.used / COVERED).min(1.0) }
     }
 
     /// Whether it has the throughput to within this part of it, or cannot wait for that.
