@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Sender, channel};
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
@@ -20,6 +21,9 @@ const VERSION_2_10: &str = "2.10.26";
 
 /// For the tests of what only later servers have.
 const NEWEST_VERSION: &str = "2.15.1";
+
+/// Time enough for a first election and, if that is split, for a second.
+const ELECTION: Duration = Duration::from_secs(12);
 
 pub struct Server {
     keeper: Child,
@@ -138,7 +142,12 @@ impl Server {
         Self::cluster_of(&newest_program())
     }
 
+    /// A new cluster may never choose its first leader. Only another one helps then.
     fn cluster_of(program: &Path) -> [Self; 3] {
+        (0..3).find_map(|_| Self::try_cluster_of(program)).expect("three clusters in a row chose no leader")
+    }
+
+    fn try_cluster_of(program: &Path) -> Option<[Self; 3]> {
         let ports = [(); 3].map(|()| Port::claim());
         // All join through the first, and learn of each other there.
         let seed = ports[0].url();
@@ -149,9 +158,10 @@ impl Server {
             Self::start_with(program, "", &args, Some(port), log.clone())
         });
         drop(log);
-        let elected = lines.iter().any(|line| line.contains("Self is new JetStream cluster metadata leader"));
-        assert!(elected, "the cluster ended before it had a leader");
-        servers
+        let until = Instant::now() + ELECTION;
+        std::iter::from_fn(|| lines.recv_timeout(until.saturating_duration_since(Instant::now())).ok())
+            .any(|line| line.contains("Self is new JetStream cluster metadata leader"))
+            .then_some(servers)
     }
 
     fn start_with(
