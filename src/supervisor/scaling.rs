@@ -36,9 +36,7 @@ pub(super) async fn follow_scaler(engine: Arc<Engine>, mut scaler: Guarded<Scale
                 if size != load.size {
                     let resized = control.resize(Target::Near(size));
                     // Workers that are slow to start would seem to be of no use, but one may never start.
-                    if size > load.size
-                        && let Either::Right(_) = select(resized, pin!(control.sleep(patience))).await
-                    {
+                    if let Either::Right(_) = select(resized, pin!(control.sleep(patience))).await {
                         patience = patience.saturating_mul(2);
                     }
                 }

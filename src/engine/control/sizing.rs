@@ -22,7 +22,7 @@ pub(crate) enum Target {
     Exactly(usize),
     More(usize),
     Fewer(usize),
-    /// The nearest that the bounds allow.
+    /// The nearest that the bounds allow. The answer waits only for workers that are new.
     Near(usize),
 }
 
@@ -53,9 +53,11 @@ impl Control {
             Target::Fewer(fewer) => from as i128 - fewer as i128,
             Target::Near(size) => size.clamp(bounds.min, bounds.max) as i128,
         })?;
+        let unspawned = set.unspawned.len();
         set.set_size(to, |id| self.workers.slot(id).is_busy());
         let awaited = match target {
-            Target::Near(_) | Target::More(_) | Target::Fewer(_) => set.effects.touched.clone(),
+            Target::Near(_) => set.unspawned.iter().skip(unspawned).map(|(id, _)| *id).collect(),
+            Target::More(_) | Target::Fewer(_) => set.effects.touched.clone(),
             // An earlier call may have begun the change that this one asks for.
             Target::Exactly(_) => {
                 let (starting, surplus) =
