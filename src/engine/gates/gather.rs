@@ -56,9 +56,11 @@ impl Gates {
     /// How many ready jobs need no worker of their own, if calls are filled.
     pub(crate) fn would_join(&self) -> usize {
         // Jobs that the tenants' queue holds are in the counts, but are not ready.
-        let ready = (0..).zip(&self.gatherable).map(|(index, count)| {
-            count.load(SeqCst).saturating_sub(self.queues.gathered_held_for_tenants(index))
-        });
+        let held =
+            if self.gatherable.is_empty() { Vec::new() } else { self.queues.gathered_held_for_tenants() };
+        let held = held.into_iter().chain(std::iter::repeat(0));
+        let ready =
+            self.gatherable.iter().zip(held).map(|(count, held)| count.load(SeqCst).saturating_sub(held));
         ready.zip(&self.config.gatherings).map(|(ready, of)| ready - ready.div_ceil(of.most)).sum()
     }
 

@@ -234,8 +234,9 @@ impl Queues {
         self.with_tenants(FairQueue::held)
     }
 
-    pub(crate) fn gathered_held_for_tenants(&self, gathering: u32) -> usize {
-        self.with_tenants(|queue| queue.held_gathered(gathering))
+    /// By gathered type. It is empty in a pool with no tenants.
+    pub(crate) fn gathered_held_for_tenants(&self) -> Vec<usize> {
+        self.with_tenants(FairQueue::held_gathered)
     }
 
     /// How many jobs of this tenant are queued, and how many in all.

@@ -60,11 +60,6 @@ impl<J> FairQueue<J> {
         self.shared - if short == 0 || self.has_shared_work() { ready } else { 0 }
     }
 
-    /// How many of the [held](Self::held) jobs are of this gathered type, at the least.
-    pub(crate) fn held_gathered(&self, gathering: u32) -> usize {
-        self.gathered.held(gathering, |limit| self.permits[limit as usize].free)
-    }
-
     /// How many of the jobs for one worker have to wait, given which workers are busy.
     pub(crate) fn stalled(&mut self, is_busy: impl Fn(u32) -> bool) -> usize {
         let lanes = self.kinds().flat_map(|kind| self.lanes_in_use(kind));

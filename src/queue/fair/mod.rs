@@ -324,7 +324,7 @@ impl<J> FairQueue<J> {
         }
         if account.lanes[at].jobs.is_empty() {
             let mut emptied = account.lanes.remove(at);
-            self.gathered.recount(&mut emptied, 0);
+            self.gathered.recount(std::slice::from_mut(&mut emptied), 0);
             let InLane { jobs, place, .. } = emptied;
             place.map(|place| self.order.remove(&(lane, place, tenant)));
             lane.worker.map(|id| self.pinned.remove(&(id, tenant, lane)));
@@ -345,7 +345,7 @@ impl<J> FairQueue<J> {
         self.held_by_rate =
             self.held_by_rate - std::mem::replace(&mut account.held_by_rate, by_rate) + by_rate;
         if self.gatherings > 0 {
-            account.lanes.iter_mut().for_each(|own| self.gathered.recount(own, allowed));
+            self.gathered.recount(&mut account.lanes, allowed);
         }
         census::note_length(&mut self.longest, tenant, account);
         let may_start = account.allowance() > 0;
