@@ -157,8 +157,7 @@ impl Layout {
                 // The server then sets it to its own limit, and the audit says so.
                 Err(fault)
                     if over_limit(&fault).is_some_and(|setting| config.0.remove(setting).is_some()) => {}
-                // A consumer's stream has just been seen, but a cluster's other members may not know of it yet.
-                Err(fault) if fault.is(ErrorCode::STREAM_NOT_FOUND) && pauses.next().is_some() => {
+                Err(fault) if came_too_soon(&fault) && pauses.next().is_some() => {
                     tokio::time::sleep(PAUSE).await
                 }
                 Err(fault) => break fault,
@@ -251,4 +250,10 @@ fn reusable(config: &Config) -> Config {
         notes.retain(|name, _| !name.starts_with("_nats"));
     }
     config
+}
+
+/// Whether a part may have been asked for too soon after another change. A cluster's other members may not yet know of
+/// a consumer's new stream, and a server may still be removing the folder of streams that were deleted.
+fn came_too_soon(fault: &Fault) -> bool {
+    fault.is(ErrorCode::STREAM_NOT_FOUND) || fault.is(ErrorCode::STREAM_CREATE)
 }
