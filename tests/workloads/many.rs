@@ -30,6 +30,8 @@ fn one_call_reaches_every_idle_worker() {
     run(async || {
         for steal in [true, false] {
             let (pool, gate) = (started(builder().workers(4).steal(steal)).await, Gate::new());
+            // A worker that has started may not be idle yet. Without stealing, a job could then wait behind another.
+            until(|| pool.stats().idle == 4).await;
             pool.try_send_all(vec![Hold(gate.clone()); 4]).unwrap();
             gate.reached_by(4).await;
             gate.open();
