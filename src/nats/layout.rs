@@ -18,7 +18,7 @@ use super::settings::{Consumer, Settings, Stream};
 /// The level of JetStream's API that has message schedules, which nats-server 2.12 brought.
 const SCHEDULES_LEVEL: u64 = 2;
 
-/// How often the first making of a consumer pauses for a cluster to learn of its stream.
+/// How often the first making of a part is tried again if it [came too soon](came_too_soon).
 const PAUSES: usize = 20;
 
 #[derive(Clone, Copy, Hash, PartialEq, Eq)]
